@@ -1,0 +1,84 @@
+import { childOf, type Json, type JsonObject, jsonEquals } from "../platform/json.ts";
+import { ExpressionError } from "./error.ts";
+import { functions } from "./functions.ts";
+import type { BinaryOperator, Expression } from "./parse.ts";
+import { calculate, checkListLength, checkTextLength, compare, contains, isTruthy } from "./values.ts";
+
+/** What the names in an expression stand for. */
+export type Scope = JsonObject;
+
+export function evaluate(expression: Expression, scope: Scope): Json {
+  switch (expression.kind) {
+    case "literal":
+      return expression.value;
+    case "name":
+      return childOf(scope, expression.name) ?? null;
+    case "list":
+      return expression.items.map((item) => evaluate(item, scope));
+    case "step":
+      return step(evaluate(expression.target, scope), evaluate(expression.key, scope));
+    case "not":
+      return !isTruthy(evaluate(expression.operand, scope));
+    case "negate":
+      return calculate("-", 0, evaluate(expression.operand, scope));
+    case "call":
+      return call(
+        expression.name,
+        expression.args.map((argument) => evaluate(argument, scope)),
+      );
+    case "binary":
+      return binary(expression.operator, evaluate(expression.left, scope), () => evaluate(expression.right, scope));
+  }
+}
+
+function step(target: Json, key: Json): Json {
+  if (typeof target === "string" && Number.isInteger(key)) return [...target].at(Number(key)) ?? null;
+  return typeof key === "string" || typeof key === "number" ? (childOf(target, key) ?? null) : null;
+}
+
+function call(name: string, args: Json[]): Json {
+  try {
+    return functions.get(name)?.call(args) ?? null;
+  } catch (error) {
+    throw error instanceof ExpressionError ? new ExpressionError(`${name}(): ${error.message}`) : error;
+  }
+}
+
+function add(left: Json, right: Json): Json {
+  if (typeof left === "string" && typeof right === "string") {
+    checkTextLength(left.length + right.length);
+    return left + right;
+  }
+  if (Array.isArray(left) && Array.isArray(right)) {
+    checkListLength(left.length + right.length);
+    return [...left, ...right];
+  }
+  return calculate("+", left, right);
+}
+
+function binary(operator: BinaryOperator, left: Json, right: () => Json): Json {
+  switch (operator) {
+    case "or":
+      return isTruthy(left) || isTruthy(right());
+    case "and":
+      return isTruthy(left) && isTruthy(right());
+    case "==":
+      return jsonEquals(left, right());
+    case "!=":
+      return !jsonEquals(left, right());
+    case "<":
+      return compare(left, right()) < 0;
+    case "<=":
+      return compare(left, right()) <= 0;
+    case ">":
+      return compare(left, right()) > 0;
+    case ">=":
+      return compare(left, right()) >= 0;
+    case "in":
+      return contains(right(), left);
+    case "+":
+      return add(left, right());
+    default:
+      return calculate(operator, left, right());
+  }
+}

@@ -1,0 +1,164 @@
+import type { Json, JsonPath } from "../platform/json.ts";
+import { ExpressionError } from "./error.ts";
+import { functions } from "./functions.ts";
+import { compileRegex } from "./regex.ts";
+import { type Token, tokenize } from "./tokens.ts";
+
+export type BinaryOperator = (typeof LEVELS)[number][number];
+
+export type Expression =
+  | { kind: "literal"; value: Json }
+  | { kind: "name"; name: string }
+  | { kind: "list"; items: Expression[] }
+  | { kind: "step"; target: Expression; key: Expression }
+  | { kind: "call"; name: string; args: Expression[] }
+  | { kind: "not" | "negate"; operand: Expression }
+  | { kind: "binary"; operator: BinaryOperator; left: Expression; right: Expression };
+
+/** Loosest first. `not` binds between `and` and the comparisons. */
+const LEVELS = [["or"], ["and"], ["==", "!=", "<", "<=", ">", ">=", "in"], ["+", "-"], ["*", "/", "%"]] as const;
+const COMPARISONS = 2;
+const CONSTANTS = new Map<string, Json>([
+  ["true", true],
+  ["false", false],
+  ["null", null],
+]);
+const MAX_TOKENS = 2000;
+const MAX_DEPTH = 64;
+
+/** Parses an expression that may start its paths with the given names only. */
+export function parseExpression(source: string, names: readonly string[]): Expression {
+  const tokens = tokenize(source);
+  if (tokens.length > MAX_TOKENS) throw new ExpressionError(`an expression may have ${MAX_TOKENS} tokens at most`);
+  let position = 0;
+  let depth = 0;
+
+  const peek = (ahead = 0): Token => tokens[position + ahead] ?? { kind: "end", at: source.length, text: "" };
+  const accept = (text: string): boolean => {
+    if (peek().text === text) position++;
+    else return false;
+    return true;
+  };
+  const unexpected = (wanted: string): ExpressionError => {
+    const { kind, text, at } = peek();
+    return new ExpressionError(
+      `expected ${wanted} ${kind === "end" ? "at the end" : `at position ${at + 1}, not ${text}`}`,
+    );
+  };
+  const expect = (text: string): void => {
+    if (!accept(text)) throw unexpected(`'${text}'`);
+  };
+  const nested = (parse: () => Expression): Expression => {
+    if (++depth > MAX_DEPTH) throw new ExpressionError(`an expression may be nested ${MAX_DEPTH} levels deep at most`);
+    const expression = parse();
+    depth--;
+    return expression;
+  };
+  const whole = (): Expression => nested(() => binary(0));
+
+  function binary(level: number): Expression {
+    const operators: readonly BinaryOperator[] | undefined = LEVELS[level];
+    if (!operators) return accept("-") ? { kind: "negate", operand: nested(() => binary(level)) } : path();
+    if (level === COMPARISONS && accept("not")) return { kind: "not", operand: nested(() => binary(level)) };
+    let left = binary(level + 1);
+    for (;;) {
+      const negated = level === COMPARISONS && peek(1).text === "in" && accept("not");
+      const operator = operators.find(accept);
+      if (!operator) return left;
+      left = { kind: "binary", operator, left, right: binary(level + 1) };
+      if (negated) left = { kind: "not", operand: left };
+    }
+  }
+
+  function path(): Expression {
+    let target = primary();
+    for (;;) {
+      if (accept(".")) {
+        if (peek().kind !== "name") throw unexpected("a field name");
+        target = { kind: "step", target, key: { kind: "literal", value: peek().text } };
+        position++;
+      } else if (accept("[")) {
+        target = { kind: "step", target, key: whole() };
+        expect("]");
+      } else {
+        return target;
+      }
+    }
+  }
+
+  function itemsUntil(closer: string): Expression[] {
+    const items: Expression[] = [];
+    while (!accept(closer)) {
+      items.push(whole());
+      if (peek().text !== closer && !accept(",")) throw unexpected(`',' or '${closer}'`);
+    }
+    return items;
+  }
+
+  function primary(): Expression {
+    if (accept("[")) return { kind: "list", items: itemsUntil("]") };
+    if (accept("(")) {
+      const inner = whole();
+      expect(")");
+      return inner;
+    }
+    const token = peek();
+    if (token.kind !== "literal" && token.kind !== "name") throw unexpected("a value");
+    position++;
+    if (token.kind === "literal") return { kind: "literal", value: token.value };
+    const constant = CONSTANTS.get(token.text);
+    if (constant !== undefined) return { kind: "literal", value: constant };
+    if (accept("(")) return checkedCall(token.text, itemsUntil(")"));
+    if (names.includes(token.text)) return { kind: "name", name: token.text };
+    throw new ExpressionError(
+      `unknown name '${token.text}'; a path starts with one of ${names.join(", ")}, and text is quoted`,
+    );
+  }
+
+  const expression = whole();
+  if (peek().kind !== "end") throw unexpected("an operator");
+  return expression;
+}
+
+function checkedCall(name: string, args: Expression[]): Expression {
+  const known = functions.get(name);
+  if (!known) throw new ExpressionError(`unknown function '${name}'; there are ${[...functions.keys()].join(", ")}`);
+  const [least, most] = known.arity;
+  if (args.length < least || args.length > most) {
+    const count = least === most ? `${least}` : `${least} or ${most}`;
+    throw new ExpressionError(`${name}() takes ${count} argument${most === 1 ? "" : "s"}, not ${args.length}`);
+  }
+  const [first] = args;
+  if (name === "match" && first?.kind === "literal" && typeof first.value === "string") compileRegex(first.value);
+  return { kind: "call", name, args };
+}
+
+/** The path that an expression is, when it is nothing but a name and fixed steps. */
+export function asPath(expression: Expression): JsonPath | undefined {
+  if (expression.kind === "name") return [expression.name];
+  if (expression.kind !== "step" || expression.key.kind !== "literal") return undefined;
+  const start = asPath(expression.target);
+  const key = expression.key.value;
+  return start && (typeof key === "string" || typeof key === "number") ? [...start, key] : undefined;
+}
+
+/** Every path that an expression reads, each as far as it is known without data. */
+export function pathsRead(expression: Expression): JsonPath[] {
+  const path = asPath(expression);
+  if (path) return [path];
+  switch (expression.kind) {
+    case "list":
+      return expression.items.flatMap(pathsRead);
+    case "call":
+      return expression.args.flatMap(pathsRead);
+    case "step":
+      return [expression.target, expression.key].flatMap(pathsRead);
+    case "binary":
+      return [expression.left, expression.right].flatMap(pathsRead);
+    case "not":
+    case "negate":
+      return pathsRead(expression.operand);
+    default:
+      return [];
+  }
+}

@@ -1,0 +1,110 @@
+import { formatPath, isObject, type Json, type JsonPath, mapValues, preview, toText } from "../platform/json.ts";
+import { ExpressionError } from "./error.ts";
+import { evaluate, type Scope } from "./evaluate.ts";
+import { type Expression, parseExpression, pathsRead } from "./parse.ts";
+import { checkTextLength } from "./values.ts";
+
+/** What is wrong with one part of a definition. */
+export interface Problem {
+  path: JsonPath;
+  message: string;
+}
+
+export interface Template {
+  /** The paths that it reads from its scope. */
+  reads: JsonPath[];
+  /** Whether it has no placeholders. */
+  fixed: boolean;
+  render(scope: Scope): Json;
+}
+
+/** The end of the placeholder whose inside starts at `from`. Braces within quotes do not end it. */
+function findClose(text: string, from: number): number {
+  let quote: string | undefined;
+  for (let index = from; index < text.length; index++) {
+    const character = text[index];
+    if (quote && character === "\\") index++;
+    else if (quote) quote = character === quote ? undefined : quote;
+    else if (character === '"' || character === "'") quote = character;
+    else if (text.startsWith("}}", index)) return index;
+  }
+  const cause = quote ? "a quote inside {{ }} is never closed" : "{{ is never closed with }}";
+  throw new ExpressionError(`${cause}; for literal braces write {{ '{{' }}`);
+}
+
+/** Text alternates with the source of each placeholder, starting and ending with text. */
+function splitPlaceholders(text: string): string[] {
+  const parts: string[] = [];
+  let position = 0;
+  for (let open = text.indexOf("{{"); open >= 0; open = text.indexOf("{{", position)) {
+    const close = findClose(text, open + 2);
+    parts.push(text.slice(position, open), text.slice(open + 2, close).trim());
+    position = close + 2;
+  }
+  return [...parts, text.slice(position)];
+}
+
+/** The inside of a text that is exactly one placeholder. */
+export function soleExpression(value: Json): string | undefined {
+  if (typeof value !== "string" || !value.startsWith("{{") || !value.endsWith("}}")) return undefined;
+  try {
+    const parts = splitPlaceholders(value);
+    return parts.length === 3 && parts[2] === "" ? parts[1] : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function parsePlaceholder(source: string, names: readonly string[]): Expression {
+  try {
+    return parseExpression(source, names);
+  } catch (error) {
+    if (!(error instanceof ExpressionError)) throw error;
+    throw new ExpressionError(`in ${preview(`{{ ${source} }}`)}: ${error.message}`);
+  }
+}
+
+function compileText(text: string, names: readonly string[], path: JsonPath): Template {
+  const parts = splitPlaceholders(text).map((part, index) => (index % 2 ? parsePlaceholder(part, names) : part));
+  const expressions = parts.filter((part) => typeof part !== "string");
+  const [sole] = soleExpression(text) === undefined ? [] : expressions;
+  const render = (scope: Scope): Json => {
+    try {
+      if (sole) return evaluate(sole, scope);
+      const pieces = parts.map((part) => (typeof part === "string" ? part : toText(evaluate(part, scope))));
+      checkTextLength(pieces.reduce((length, piece) => length + piece.length, 0));
+      return pieces.join("");
+    } catch (error) {
+      throw error instanceof ExpressionError ? new ExpressionError(`${formatPath(path)}: ${error.message}`) : error;
+    }
+  };
+  return { reads: expressions.flatMap(pathsRead), fixed: expressions.length === 0, render };
+}
+
+/**
+ * Compiles the placeholders in every text of a value, adding what is broken to `problems`. Only this authored value is
+ * ever scanned for them: what a placeholder yields is data and is not looked at again.
+ */
+export function compileTemplate(value: Json, names: readonly string[], problems: Problem[], path: JsonPath): Template {
+  const combine = (children: Template[], render: Template["render"]): Template => ({
+    reads: children.flatMap(({ reads }) => reads),
+    fixed: children.every(({ fixed }) => fixed),
+    render,
+  });
+  if (Array.isArray(value)) {
+    const items = value.map((item, index) => compileTemplate(item, names, problems, [...path, index]));
+    return combine(items, (scope) => items.map((item) => item.render(scope)));
+  }
+  if (isObject(value)) {
+    const fields = mapValues(value, (item, key) => compileTemplate(item, names, problems, [...path, key]));
+    return combine(Object.values(fields), (scope) => mapValues(fields, (field) => field.render(scope)));
+  }
+  if (typeof value !== "string" || !value.includes("{{")) return combine([], () => value);
+  try {
+    return compileText(value, names, path);
+  } catch (error) {
+    if (!(error instanceof ExpressionError)) throw error;
+    problems.push({ path, message: error.message });
+    return { reads: [], fixed: false, render: () => null };
+  }
+}

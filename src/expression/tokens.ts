@@ -1,0 +1,71 @@
+import { parseNumber } from "../platform/json.ts";
+import { ExpressionError } from "./error.ts";
+
+export type Token = { at: number; text: string } & (
+  | { kind: "literal"; value: string | number | bigint }
+  | { kind: "name" | "symbol" | "end" }
+);
+
+const NAME = /[\p{L}_][\p{L}\p{N}_]*/uy;
+/** After a dot, digits are a step of a path: `list.0.1` has no fraction in it. */
+const STEP = /[\p{L}\p{N}_]+/uy;
+const NUMBER = /\d{1,1000}(\.\d+)?([eE][+-]?\d+)?/y;
+const SYMBOL = /==|!=|<=|>=|[-+*/%<>()[\].,]/y;
+const ESCAPES: Record<string, string> = { n: "\n", t: "\t", r: "\r", "\\": "\\", '"': '"', "'": "'" };
+const HINTS: Record<string, string> = {
+  "=": "compare with ==",
+  "&": "write 'and'",
+  "|": "write 'or'; there are no filters, so call a function, as in upper(name)",
+  "!": "write 'not'",
+  "“": "use straight quotes",
+  "‘": "use straight quotes",
+};
+
+function matchAt(pattern: RegExp, source: string, at: number): string | undefined {
+  pattern.lastIndex = at;
+  return pattern.exec(source)?.[0];
+}
+
+function readString(source: string, at: number): Token {
+  let value = "";
+  for (let index = at + 1; index < source.length; index++) {
+    const character = source.charAt(index);
+    if (character === source[at]) return { kind: "literal", value, at, text: source.slice(at, index + 1) };
+    // Any other backslash stays, so that a regular expression such as '\d+' reads as usual.
+    const escaped = character === "\\" ? ESCAPES[source.charAt(index + 1)] : undefined;
+    if (escaped) index++;
+    value += escaped ?? character;
+  }
+  throw new ExpressionError(`the quote at position ${at + 1} is never closed`);
+}
+
+function readToken(source: string, at: number, afterDot: boolean): Token {
+  const character = source.charAt(at);
+  if (character === '"' || character === "'") return readString(source, at);
+  const name = matchAt(afterDot ? STEP : NAME, source, at);
+  if (name) return { kind: "name", at, text: name };
+  const number = matchAt(NUMBER, source, at);
+  if (number) {
+    const value = parseNumber(number);
+    if (value === Number.POSITIVE_INFINITY) throw new ExpressionError(`the number at position ${at + 1} is too large`);
+    return { kind: "literal", value, at, text: number };
+  }
+  const symbol = matchAt(SYMBOL, source, at);
+  if (symbol) return { kind: "symbol", at, text: symbol };
+  const hint = HINTS[character];
+  throw new ExpressionError(`unexpected '${character}' at position ${at + 1}${hint ? `; ${hint}` : ""}`);
+}
+
+export function tokenize(source: string): Token[] {
+  const tokens: Token[] = [];
+  for (let at = 0; at < source.length; ) {
+    if (/\s/.test(source.charAt(at))) {
+      at++;
+      continue;
+    }
+    const token = readToken(source, at, tokens.at(-1)?.text === ".");
+    tokens.push(token);
+    at += token.text.length;
+  }
+  return tokens;
+}

@@ -1,0 +1,96 @@
+import { isNumeric, isObject, type Json, jsonEquals, narrowInteger } from "../platform/json.ts";
+import { ExpressionError } from "./error.ts";
+
+export type Numeric = number | bigint;
+
+/** Bounds on what an expression may build, since its input comes from outside. */
+const MAX_TEXT_LENGTH = 32 * 1024 * 1024;
+const MAX_LIST_LENGTH = 1_000_000;
+const MAX_INTEGER = 10n ** 999n;
+
+export function typeOf(value: Json): string {
+  if (value === null) return "null";
+  if (Array.isArray(value)) return "array";
+  if (isNumeric(value)) return "number";
+  return typeof value === "boolean" ? "bool" : typeof value;
+}
+
+const KINDS: Record<string, string> = {
+  null: "null (or a missing field)",
+  array: "a list",
+  number: "a number",
+  bool: "true or false",
+  string: "text",
+  object: "an object",
+};
+
+/** Errors name the kind of a value and never the value, which may be a secret. */
+export function kindOf(value: Json): string {
+  return KINDS[typeOf(value)] ?? "a value";
+}
+
+export function isTruthy(value: Json): boolean {
+  return typeof value === "object" && value !== null ? Object.keys(value).length > 0 : Boolean(value);
+}
+
+export function looksNumeric(text: string): boolean {
+  return /^[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?$/.test(text.trim());
+}
+
+/** Orders two numbers or two texts. Text that holds a number is refused, since "10" would sort before "9". */
+export function compare(a: Json, b: Json): number {
+  if (isNumeric(a) && isNumeric(b)) return a < b ? -1 : a > b ? 1 : 0;
+  if (typeof a === "string" && typeof b === "string") {
+    if (!looksNumeric(a) || !looksNumeric(b)) return a < b ? -1 : a > b ? 1 : 0;
+    throw new ExpressionError("cannot order numbers that are written as text; convert them with number()");
+  }
+  const mixed = [a, b].some(isNumeric) && [a, b].some((value) => typeof value === "string");
+  const hint = mixed ? "; convert the text with number() in an expression" : "";
+  throw new ExpressionError(`cannot compare ${kindOf(a)} with ${kindOf(b)}${hint}`);
+}
+
+/** Whether a list has the element, an object the key, or a text the substring. */
+export function contains(container: Json, item: Json): boolean {
+  if (Array.isArray(container)) return container.some((element) => jsonEquals(element, item));
+  if (typeof item === "string" && typeof container === "string") return container.includes(item);
+  if (typeof item === "string" && isObject(container)) return Object.hasOwn(container, item);
+  throw new ExpressionError(`cannot look for ${kindOf(item)} in ${kindOf(container)}`);
+}
+
+export function checkTextLength(length: number): void {
+  if (length > MAX_TEXT_LENGTH) throw new ExpressionError("the resulting text would be longer than 32 MiB");
+}
+
+export function checkListLength(length: number): void {
+  if (length > MAX_LIST_LENGTH) throw new ExpressionError(`a list may have ${MAX_LIST_LENGTH} elements at most`);
+}
+
+const EXACT = {
+  "+": (a: bigint, b: bigint): bigint | undefined => a + b,
+  "-": (a: bigint, b: bigint): bigint | undefined => a - b,
+  "*": (a: bigint, b: bigint): bigint | undefined => a * b,
+  "/": (a: bigint, b: bigint): bigint | undefined => (a % b === 0n ? a / b : undefined),
+  "%": (a: bigint, b: bigint): bigint | undefined => a % b,
+};
+const FLOATING: Record<keyof typeof EXACT, (a: number, b: number) => number> = {
+  "+": (a, b) => a + b,
+  "-": (a, b) => a - b,
+  "*": (a, b) => a * b,
+  "/": (a, b) => a / b,
+  "%": (a, b) => a % b,
+};
+
+/** Integers stay exact at any size; anything else is a double. */
+export function calculate(operator: keyof typeof EXACT, a: Json, b: Json): Numeric {
+  if (!isNumeric(a) || !isNumeric(b)) {
+    const hint = operator === "+" ? "; convert with string() or number()" : "";
+    throw new ExpressionError(`cannot apply ${operator} to ${kindOf(a)} and ${kindOf(b)}${hint}`);
+  }
+  if ((operator === "/" || operator === "%") && Number(b) === 0) throw new ExpressionError("division by zero");
+  const whole = (value: Numeric): boolean => typeof value === "bigint" || Number.isSafeInteger(value);
+  const exact = whole(a) && whole(b) ? EXACT[operator](BigInt(a), BigInt(b)) : undefined;
+  if (exact !== undefined && exact < MAX_INTEGER && exact > -MAX_INTEGER) return narrowInteger(exact);
+  const result = FLOATING[operator](Number(a), Number(b));
+  if (!Number.isFinite(result)) throw new ExpressionError("the resulting number is too large");
+  return result;
+}

@@ -1,0 +1,60 @@
+import { integer, type Kind, list, matching, oneOf, seconds, secretText, text, url, yesOrNo } from "./kinds.ts";
+
+export interface Setting<T> {
+  kind: Kind<T>;
+  fallback: T;
+  /** A shorter variable that also sets it. The ATTUNE__ form wins over it. */
+  variable?: string;
+}
+
+function setting<T>(kind: Kind<T>, fallback: NoInfer<T>, variable?: string): Setting<T> {
+  return { kind, fallback, variable };
+}
+
+function optional<T>(kind: Kind<T>, variable?: string): Setting<T | undefined> {
+  return { kind, fallback: undefined, variable };
+}
+
+const MIB = 1024 * 1024;
+const DAY = 86_400;
+const name = matching(/^\w[\w.-]{0,99}$/, "a name of up to 100 letters, digits, dots, dashes and underscores");
+
+/** Every setting. docs/configuration.md describes each, and a test holds the two together. */
+export const settings = {
+  environment: setting({ ...name, parse: (value) => name.parse(value)?.toLowerCase() }, "development"),
+  data_dir: setting(text, "data", "ATTUNE_DATA_DIR"),
+  packs_base_dir: setting(text, ""),
+  runtime_envs_dir: setting(text, ""),
+  artifacts_dir: setting(text, ""),
+  "server.host": setting(matching(/^[\w.:%-]+$/, "a host name or an IP address"), "127.0.0.1"),
+  "server.port": setting(integer(0, 65_535), 8080),
+  "server.public_url": optional(url("http", "https")),
+  "server.request_timeout": setting(seconds(1, 3600), 30),
+  "server.cors_origins": setting(list, []),
+  "server.max_body_size": setting(integer(1024, 100 * MIB), 10 * MIB),
+  "admin.login": setting(matching(/^[^\s:]{3,255}$/, "3 to 255 characters without spaces or colons"), "admin"),
+  "admin.password": optional(secretText(8, 128)),
+  "database.url": optional(url("postgres", "postgresql")),
+  "database.max_connections": setting(integer(2, 500), 10),
+  "message_queue.url": optional(url("nats", "tls")),
+  "security.jwt_secret": optional(secretText(32, 4096), "JWT_SECRET"),
+  "security.encryption_key": optional(secretText(32, 4096), "ENCRYPTION_KEY"),
+  "security.jwt_access_expiration": setting(integer(1, 365 * DAY), 3600),
+  "security.jwt_refresh_expiration": setting(integer(1, 365 * DAY), 7 * DAY),
+  "security.allow_self_registration": setting(yesOrNo, false),
+  "log.level": setting(oneOf("trace", "debug", "info", "warn", "error"), "info"),
+  "log.format": setting(oneOf("auto", "json", "pretty"), "auto"),
+  "worker.name": optional(name, "ATTUNE_WORKER_NAME"),
+  "worker.worker_type": setting(oneOf("local", "remote", "container"), "local", "ATTUNE_WORKER_TYPE"),
+  "worker.max_concurrent_tasks": setting(integer(1, 10_000), 10),
+  "worker.heartbeat_interval": setting(seconds(0.1, 300), 5),
+  "worker.task_timeout": setting(integer(1, 365 * DAY), 300),
+  "worker.kill_grace": setting(seconds(0, 3600), 5),
+  "worker.shutdown_timeout": setting(seconds(0, DAY), 30),
+  "worker.max_stdout_bytes": setting(integer(1, 32 * MIB), 10 * MIB),
+  "worker.max_stderr_bytes": setting(integer(1, 32 * MIB), 10 * MIB),
+  "worker.pass_env": setting(list, []),
+};
+
+export type SettingKey = keyof typeof settings;
+export type Config = { [Key in SettingKey]: (typeof settings)[Key]["fallback"] };

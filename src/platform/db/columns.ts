@@ -1,0 +1,20 @@
+import { bigint, customType, timestamp } from "drizzle-orm/pg-core";
+import { parseJson, stringifyJson } from "../json.ts";
+
+/**
+ * `json` rather than `jsonb`: it keeps users' data as it was sent, with NUL, lone surrogates, key order and every
+ * digit. The price is that SQL must treat it as text, because PostgreSQL's JSON operators refuse those same values.
+ */
+export const json = customType<{ data: unknown; driverData: string }>({
+  dataType: () => "json",
+  toDriver: (value) => stringifyJson(value),
+  fromDriver: parseJson,
+});
+
+export const bytes = customType<{ data: Buffer }>({ dataType: () => "bytea" });
+
+// Their return types are Drizzle's builder types, from which it infers each table's rows.
+export const int8 = () => bigint({ mode: "number" });
+export const primaryId = () => int8().primaryKey().generatedByDefaultAsIdentity();
+export const moment = () => timestamp({ withTimezone: true });
+export const stamp = () => moment().notNull().defaultNow();

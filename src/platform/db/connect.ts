@@ -1,0 +1,56 @@
+import type { PgDatabase } from "drizzle-orm/pg-core";
+import { drizzle, type PostgresJsDatabase, type PostgresJsQueryResultHKT } from "drizzle-orm/postgres-js";
+import postgres, { type Sql } from "postgres";
+import { codeOf } from "../errors.ts";
+
+/**
+ * The statements on an event's way use `$client` directly: they are prepared, and each is a whole commit in one round
+ * trip. Through it JSON and times travel as text, in both directions.
+ */
+export type Database = PostgresJsDatabase & { $client: Sql };
+/** The database or a transaction on it. */
+export type Queryable = PgDatabase<PostgresJsQueryResultHKT>;
+
+/** A URL, or the socket of the embedded server. */
+export type DatabaseAddress = string | { path: string; username: string; database: string };
+
+const TEXT = 25;
+const INT8 = 20;
+const JSON_TYPE = 114;
+
+export function connectDatabase(address: DatabaseAddress, maxConnections: number): Database {
+  const options = {
+    max: maxConnections,
+    connect_timeout: 10,
+    // Without it a server that goes silent would hold queries for as long as TCP takes to notice.
+    query_timeout: 120,
+    backoff: (attempt: number): number => Math.min(0.05 * attempt, 1),
+    onnotice: (): void => {},
+    connection: { application_name: "attune", TimeZone: "UTC", DateStyle: "ISO" },
+    types: {
+      // PostgreSQL refuses NUL in text. Replacing it here covers every name, label, message and filter.
+      text: {
+        to: TEXT,
+        from: [],
+        serialize: (value: unknown) => String(value).replaceAll("\0", "\ufffd"),
+        parse: String,
+      },
+      int8: { to: INT8, from: [INT8], serialize: String, parse: Number },
+      json: { to: JSON_TYPE, from: [JSON_TYPE], serialize: String, parse: String },
+    },
+  };
+  // The explicit values keep PG* variables, meant for some other server, away from the embedded one.
+  const client =
+    typeof address === "string"
+      ? postgres(address, options)
+      : postgres({ ...options, ...address, ssl: false, target_session_attrs: undefined });
+  return drizzle(client as unknown as Sql);
+}
+
+/** Connection failures, and SQLSTATE classes 08 (connection), 53 (resources) and 57P (shutdown). */
+const OUTAGE = /^(08|53|57P|E[A-Z_]+$|CONNECT|QUERY_TIMEOUT|QUEUE_TIMEOUT)/;
+
+/** Whether the database was unreachable, as opposed to refusing the statement. A write may or may not have landed. */
+export function isOutage(error: unknown): boolean {
+  return OUTAGE.test(codeOf(error) ?? "");
+}

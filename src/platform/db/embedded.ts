@@ -1,0 +1,183 @@
+import { type ChildProcess, execFileSync, spawn } from "node:child_process";
+import * as fs from "node:fs";
+import { join } from "node:path";
+import { describeError, invalid } from "../errors.ts";
+import { readIfPresent } from "../files.ts";
+import { socketDirectory } from "../lock.ts";
+import type { Log } from "../log.ts";
+import { isAlive, runsIn, signalProcess } from "../process/inspect.ts";
+import { pause, pollUntil, settlesWithin } from "../timing.ts";
+import type { DatabaseAddress } from "./connect.ts";
+import { postgresBinaries } from "./embedded-binaries.ts";
+
+export interface EmbeddedPostgres {
+  address: DatabaseAddress;
+  stop(): Promise<void>;
+}
+
+interface Account {
+  uid: number;
+  gid: number;
+}
+
+/** PostgreSQL refuses to run as root. This id is in a range that no account gets, so no other process shares it. */
+const SERVER_ACCOUNT: Account = { uid: 65_123, gid: 65_123 };
+const SUPERUSER = "attune";
+const PORT = 5432;
+const LONGEST_RECOVERY_MS = 10 * 60_000;
+
+/** No TCP port, and a socket inside a folder of mode 0700: that is what closes the database to other users. */
+const SERVER_SETTINGS = {
+  listen_addresses: "",
+  port: PORT,
+  unix_socket_directories: ".",
+  unix_socket_permissions: "0700",
+  fsync: "on",
+  synchronous_commit: "on",
+  jit: "off",
+  // An error's detail quotes the row at fault.
+  log_error_verbosity: "terse",
+  log_min_error_statement: "panic",
+  log_checkpoints: "off",
+};
+
+/** Runs PostgreSQL in `<dataDir>/postgres` and restarts it if it dies. The caller holds the data directory's lock. */
+export async function startEmbeddedPostgres(dataDir: string, log: Log): Promise<EmbeddedPostgres> {
+  const asRoot = process.getuid?.() === 0;
+  const binaries = postgresBinaries(dataDir, asRoot);
+  const directory = join(dataDir, "postgres");
+  const logFile = join(dataDir, "postgres.log");
+  const account = asRoot ? SERVER_ACCOUNT : undefined;
+
+  const run = (program: string, args: string[], cwd: string, user: Account | undefined): Running => {
+    const output = fs.openSync(logFile, "a", 0o600);
+    // The child enters its folder before it gives up root. Naming the folder by that fact spares it the way down
+    // through parents that are closed to it, such as /root.
+    const location = user && process.platform === "linux" ? "/proc/self/cwd" : cwd;
+    // Detached, so that Ctrl-C reaches only this process, which stops the database last.
+    const child = spawn(join(binaries, program), ["-D", location, ...args], {
+      ...user,
+      cwd,
+      detached: true,
+      env: { PATH: process.env.PATH, LC_ALL: "C" },
+      stdio: ["ignore", output, output],
+    });
+    fs.closeSync(output);
+    const exited = new Promise<boolean>((resolve) => {
+      child.once("exit", (code) => resolve(code === 0));
+      child.once("error", (error) => fs.appendFile(logFile, `${error.message}\n`, () => resolve(false)));
+    });
+    return { child, exited };
+  };
+  const failure = (what: string): Error => {
+    const lastWords = fs.readFileSync(logFile, "utf8").trim().split("\n").slice(-2).join(" ");
+    return invalid(`The embedded database ${what}: ${lastWords} (see ${logFile}, or set database.url to use another)`);
+  };
+
+  const create = async (): Promise<void> => {
+    // Made aside and then renamed, so that a start that is killed half way leaves no half-made database.
+    const draft = fs.mkdtempSync(`${directory}.new-`);
+    // initdb alone needs an account that has a name.
+    const creator = asRoot ? nobody() : undefined;
+    if (creator) fs.chownSync(draft, creator.uid, creator.gid);
+    const args = ["--username", SUPERUSER, "--auth-local=trust", "--auth-host=reject", "--encoding=UTF8"];
+    const { exited } = run(
+      "initdb",
+      [...args, "--locale=C", "--locale-provider=builtin", "--builtin-locale=C.UTF-8"],
+      draft,
+      creator,
+    );
+    if (!(await exited)) throw failure("could not be created");
+    fs.renameSync(draft, directory);
+  };
+
+  const launch = async (): Promise<Running> => {
+    const args = Object.entries(SERVER_SETTINGS).flatMap(([name, value]) => ["-c", `${name}=${value}`]);
+    // The backends of a killed server take a moment to notice, and PostgreSQL will not start beside them.
+    for (let tries = 1; ; tries++) {
+      await stopSurvivor(directory, log);
+      const running = run("postgres", args, directory, account);
+      const ended = (): boolean => !running.child.pid || running.child.exitCode !== null || !!running.child.signalCode;
+      await pollUntil(() => ended() || readPidFile(directory)?.ready === true, LONGEST_RECOVERY_MS, 10);
+      if (!ended()) return running;
+      await running.exited;
+      if (tries === 10) throw failure("did not start");
+      await pause(300);
+    }
+  };
+
+  if ((fs.statSync(logFile, { throwIfNoEntry: false })?.size ?? 0) > 10_000_000) fs.truncateSync(logFile);
+  for (const name of fs.readdirSync(dataDir).filter((entry) => entry.startsWith("postgres.new-"))) {
+    fs.rmSync(join(dataDir, name), { recursive: true, force: true, maxRetries: 20 });
+  }
+  if (!fs.existsSync(directory)) await create();
+  if (account && fs.statSync(directory).uid !== account.uid) handOver(directory, account);
+  // A copied or restored folder often comes back with looser permissions.
+  fs.chmodSync(directory, 0o700);
+
+  let server = await launch();
+  const stopping = new AbortController();
+  const supervise = async (): Promise<void> => {
+    for (;;) {
+      await settlesWithin(server.exited, Number.POSITIVE_INFINITY, stopping.signal);
+      if (stopping.signal.aborted) return;
+      log.error(`The embedded database stopped unexpectedly and is being restarted; see ${logFile}`);
+      await launch().then(
+        (restarted) => (server = restarted),
+        (error) => log.error(describeError(error), "The embedded database did not restart"),
+      );
+      await pause(1000, stopping.signal);
+    }
+  };
+  const supervising = supervise();
+  const socket = socketDirectory(directory);
+
+  return {
+    address: { path: join(socket.path, `.s.PGSQL.${PORT}`), username: SUPERUSER, database: "postgres" },
+    stop: async () => {
+      stopping.abort();
+      await supervising;
+      server.child.kill("SIGINT");
+      if (!(await settlesWithin(server.exited, 60_000))) server.child.kill("SIGQUIT");
+      await server.exited;
+      socket.dispose();
+    },
+  };
+}
+
+interface Running {
+  child: ChildProcess;
+  /** Resolves to whether it succeeded. */
+  exited: Promise<boolean>;
+}
+
+function nobody(): Account {
+  const id = (flag: string): number => Number(execFileSync("id", [flag, "nobody"], { encoding: "utf8" }));
+  return { uid: id("-u"), gid: id("-g") };
+}
+
+function handOver(directory: string, { uid, gid }: Account): void {
+  for (const entry of fs.readdirSync(directory, { recursive: true, encoding: "utf8" })) {
+    fs.lchownSync(join(directory, entry), uid, gid);
+  }
+  fs.chownSync(directory, uid, gid);
+}
+
+function readPidFile(directory: string): { pid: number; ready: boolean } | undefined {
+  const lines = readIfPresent(join(directory, "postmaster.pid"))?.toString().split("\n");
+  return lines && { pid: Number(lines[0]), ready: lines[7]?.trim() === "ready" };
+}
+
+/** PostgreSQL outlives a `kill -9` of this program. */
+async function stopSurvivor(directory: string, log: Log): Promise<void> {
+  const pid = readPidFile(directory)?.pid;
+  if (pid && runsIn(pid, "postgres", directory)) {
+    log.info({ pid }, "Stopping the embedded database that the last run left behind");
+    signalProcess(pid, "SIGINT");
+    if (!(await pollUntil(() => !isAlive(pid), 60_000))) {
+      throw invalid(`The embedded database of an earlier run (process ${pid}) does not stop; end it and start again`);
+    }
+  }
+  // The pid in these may by now be some other process's, which PostgreSQL would take for a running server.
+  for (const name of ["postmaster.pid", `.s.PGSQL.${PORT}.lock`]) fs.rmSync(join(directory, name), { force: true });
+}

@@ -1,0 +1,61 @@
+import { isOutage } from "./connect.ts";
+
+const MAX_ITEMS = 500;
+const MAX_BYTES = 16 * 1024 * 1024;
+
+interface Waiting<Item, Result> {
+  item: Item;
+  bytes: number;
+  resolve(result: Result): void;
+  reject(error: unknown): void;
+}
+
+/**
+ * Writes that arrive while a commit is in flight share the next one. No timer is waited for, so a lone write pays one
+ * commit and a burst pays few. `write` must be atomic and return one result per item, in order.
+ */
+export class GroupCommit<Item, Result> {
+  private readonly waiting: Waiting<Item, Result>[] = [];
+  private writing = false;
+  private readonly write: (items: Item[]) => Promise<Result[]>;
+
+  constructor(write: (items: Item[]) => Promise<Result[]>) {
+    this.write = write;
+  }
+
+  add(item: Item, bytes = 0): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      this.waiting.push({ item, bytes, resolve, reject });
+      if (this.writing) return;
+      this.writing = true;
+      // Lets in whatever else arrived in the same turn of the event loop.
+      setImmediate(() => this.drain());
+    });
+  }
+
+  private async drain(): Promise<void> {
+    while (this.waiting.length > 0) {
+      let count = 0;
+      for (let bytes = 0; count < Math.min(this.waiting.length, MAX_ITEMS) && bytes < MAX_BYTES; count++) {
+        bytes += this.waiting[count]?.bytes ?? 0;
+      }
+      await this.commit(this.waiting.splice(0, count));
+    }
+    this.writing = false;
+  }
+
+  private async commit(group: Waiting<Item, Result>[]): Promise<void> {
+    try {
+      const results = await this.write(group.map(({ item }) => item));
+      for (const [index, { resolve }] of group.entries()) resolve(results[index] as Result);
+    } catch (error) {
+      if (group.length === 1 || isOutage(error)) {
+        for (const { reject } of group) reject(error);
+        return;
+      }
+      // Halving finds the item at fault, so that it fails alone.
+      await this.commit(group.slice(0, group.length >> 1));
+      await this.commit(group.slice(group.length >> 1));
+    }
+  }
+}

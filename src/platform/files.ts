@@ -1,0 +1,33 @@
+import { randomUUID } from "node:crypto";
+import { closeSync, fsyncSync, linkSync, openSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { dirname } from "node:path";
+import { codeOf } from "./errors.ts";
+
+export function readIfPresent(path: string): Buffer | undefined {
+  try {
+    return readFileSync(path);
+  } catch (error) {
+    if (codeOf(error) === "ENOENT" || codeOf(error) === "ENOTDIR") return undefined;
+    throw error;
+  }
+}
+
+/** Writes a file that only its owner can read, whole or not at all, and durably. With `keep`, an existing one wins. */
+export function writePrivateFile(path: string, content: string, { keep = false } = {}): void {
+  const draft = `${path}.${randomUUID()}.tmp`;
+  const file = openSync(draft, "wx", 0o600);
+  try {
+    writeFileSync(file, content);
+    fsyncSync(file);
+    if (keep) linkSync(draft, path);
+    else renameSync(draft, path);
+  } catch (error) {
+    if (codeOf(error) !== "EEXIST") throw error;
+  } finally {
+    closeSync(file);
+    rmSync(draft, { force: true });
+  }
+  const directory = openSync(dirname(path), "r");
+  fsyncSync(directory);
+  closeSync(directory);
+}

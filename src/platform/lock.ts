@@ -1,0 +1,69 @@
+import { mkdtempSync, readdirSync, rmSync, symlinkSync } from "node:fs";
+import { connect, createServer, type Server } from "node:net";
+import { join } from "node:path";
+import { codeOf } from "./errors.ts";
+
+/** A socket's path stops at 103 bytes on macOS and 107 on Linux. This leaves room for the file's name. */
+const LONGEST_SOCKET_DIRECTORY = 80;
+
+/** A path to the directory that is short enough to hold sockets: itself, or a link in a private temporary folder. */
+export function socketDirectory(directory: string): { path: string; dispose(): void } {
+  if (Buffer.byteLength(directory) <= LONGEST_SOCKET_DIRECTORY) return { path: directory, dispose: () => {} };
+  const holder = mkdtempSync("/tmp/attune-");
+  symlinkSync(directory, join(holder, "dir"));
+  return { path: join(holder, "dir"), dispose: () => rmSync(holder, { recursive: true, force: true }) };
+}
+
+export type LockAttempt = { release(): Promise<void> } | { heldBy: string };
+
+/**
+ * Locks a directory by listening on a socket in it. The kernel lets go however the holder dies, and unlike a pid
+ * file it is right across containers that share the volume. A dead holder's socket is never replaced, which two
+ * processes could both do: the next number is bound instead, and binding is exclusive.
+ */
+export async function tryLock(directory: string): Promise<LockAttempt> {
+  const short = socketDirectory(directory);
+  const pathOf = (number: number): string => join(short.path, `.lock-${number}`);
+  for (;;) {
+    const numbers = readdirSync(directory).flatMap((name) => /^\.lock-(\d+)$/.exec(name)?.slice(1).map(Number) ?? []);
+    const latest = Math.max(0, ...numbers);
+    const heldBy = latest === 0 ? undefined : await askHolder(pathOf(latest));
+    if (heldBy !== undefined) {
+      short.dispose();
+      return { heldBy };
+    }
+    const server = await listen(pathOf(latest + 1));
+    if (!server) continue;
+    for (const number of numbers) rmSync(pathOf(number), { force: true });
+    return {
+      release: async () => {
+        await new Promise((resolve) => server.close(resolve));
+        short.dispose();
+      },
+    };
+  }
+}
+
+function askHolder(path: string): Promise<string | undefined> {
+  return new Promise((resolve) => {
+    const socket = connect(path);
+    const finish = (holder: string | undefined): void => {
+      socket.destroy();
+      resolve(holder);
+    };
+    socket.setTimeout(1000, () => finish("a process that does not answer"));
+    socket.once("data", (pid) => finish(`process ${pid}`));
+    socket.once("end", () => finish("another process"));
+    socket.on("error", (error) => {
+      finish(["ECONNREFUSED", "ENOENT", "ENOTSOCK"].includes(codeOf(error) ?? "") ? undefined : "another process");
+    });
+  });
+}
+
+function listen(path: string): Promise<Server | undefined> {
+  return new Promise((resolve, reject) => {
+    const server = createServer((socket) => socket.on("error", () => {}).end(String(process.pid)));
+    server.once("error", (error) => (codeOf(error) === "EADDRINUSE" ? resolve(undefined) : reject(error)));
+    server.listen(path, () => resolve(server.unref()));
+  });
+}

@@ -1,0 +1,86 @@
+import { execFileSync } from "node:child_process";
+import { readdirSync, readFileSync, readlinkSync, realpathSync } from "node:fs";
+import { basename } from "node:path";
+
+export interface ProcessInfo {
+  pid: number;
+  parent: number;
+  group: number;
+  command: string;
+  /** Tells this process from a later one with the same pid. */
+  started: string;
+}
+
+const hasProc = process.platform === "linux";
+
+function fromProc(pid: number): ProcessInfo | undefined {
+  let stat: string;
+  try {
+    stat = readFileSync(`/proc/${pid}/stat`, "latin1");
+  } catch {
+    return undefined;
+  }
+  const close = stat.lastIndexOf(")");
+  const fields = stat.slice(close + 2).split(" ");
+  // Where nothing reaps orphans, as in a container without an init, the dead linger as zombies.
+  if (fields[0] === "Z" || fields[0] === "X") return undefined;
+  const command = stat.slice(stat.indexOf("(") + 1, close);
+  return { pid, parent: Number(fields[1]), group: Number(fields[2]), command, started: fields[19] ?? "" };
+}
+
+function fromPs(selection: string[]): ProcessInfo[] {
+  let listing: string;
+  try {
+    const args = [...selection, "-o", "pid=,ppid=,pgid=,state=,lstart=,comm="];
+    listing = execFileSync("ps", args, { encoding: "utf8", env: { ...process.env, LC_ALL: "C" } });
+  } catch {
+    return [];
+  }
+  return listing.split("\n").flatMap((line) => {
+    const [pid, parent, group, state, ...rest] = line.trim().split(/\s+/);
+    if (!state || state.startsWith("Z")) return [];
+    const [started, command] = [rest.slice(0, 5).join(" "), basename(rest.slice(5).join(" "))];
+    return [{ pid: Number(pid), parent: Number(parent), group: Number(group), command, started }];
+  });
+}
+
+export function inspectProcess(pid: number): ProcessInfo | undefined {
+  return hasProc ? fromProc(pid) : fromPs(["-p", String(pid)])[0];
+}
+
+export function listProcesses(): ProcessInfo[] {
+  if (!hasProc) return fromPs(["-A"]);
+  return readdirSync("/proc").flatMap((name) => (/^\d+$/.test(name) && fromProc(Number(name))) || []);
+}
+
+export function isAlive(pid: number): boolean {
+  return inspectProcess(pid) !== undefined;
+}
+
+/** Whether the process is that command, working in that directory as far as the system lets us see. */
+export function runsIn(pid: number, command: string, directory: string): boolean {
+  if (inspectProcess(pid)?.command !== command) return false;
+  try {
+    return readlinkSync(`/proc/${pid}/cwd`) === realpathSync(directory);
+  } catch {
+    return true;
+  }
+}
+
+/** Whether an entry of the environment that the process started with begins with the text. Linux only. */
+export function startedWith(pid: number, entry: string): boolean {
+  try {
+    return `\0${readFileSync(`/proc/${pid}/environ`, "latin1")}`.includes(`\0${entry}`);
+  } catch {
+    return false;
+  }
+}
+
+/** Signals a process, or a group when negative. Returns whether there was one. */
+export function signalProcess(pid: number, signal: NodeJS.Signals | 0): boolean {
+  try {
+    return process.kill(pid, signal);
+  } catch {
+    return false;
+  }
+}

@@ -1,0 +1,36 @@
+import { spawn } from "node:child_process";
+import type { Readable, Writable } from "node:stream";
+
+export interface Command {
+  /** The first item is looked up in `env.PATH` unless it contains a slash. */
+  argv: string[];
+  cwd: string;
+  env: Record<string, string>;
+}
+
+export interface Exit {
+  code: number | null;
+  signal: string | null;
+}
+
+export interface Child {
+  /** Also the id of its process group and session. */
+  pid: number;
+  stdin: Writable;
+  stdout: Readable;
+  stderr: Readable;
+  exited: Promise<Exit>;
+}
+
+/** Starts the executable file in a session of its own, or rejects with an error whose `code` is the errno's name. */
+export type Launcher = (file: string, command: Command) => Promise<Child>;
+
+/** Works everywhere, but forks the whole heap, and its pipes are sockets that `/dev/stdin` cannot reopen. */
+export const childProcessLauncher: Launcher = (file, { argv, cwd, env }) =>
+  new Promise((resolve, reject) => {
+    const child = spawn(file, argv.slice(1), { argv0: argv[0], cwd, env, detached: true });
+    child.on("error", reject);
+    if (child.pid === undefined) return;
+    const exited = new Promise<Exit>((done) => child.once("exit", (code, signal) => done({ code, signal })));
+    resolve({ pid: child.pid, stdin: child.stdin, stdout: child.stdout, stderr: child.stderr, exited });
+  });

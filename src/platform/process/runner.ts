@@ -1,0 +1,143 @@
+import { randomUUID } from "node:crypto";
+import * as fs from "node:fs";
+import { delimiter, join, resolve } from "node:path";
+import type { Readable } from "node:stream";
+import { codeOf, messageOf } from "../errors.ts";
+import { readIfPresent } from "../files.ts";
+import { settlesWithin } from "../timing.ts";
+import { inspectProcess, signalProcess } from "./inspect.ts";
+import type { Child, Command, Exit, Launcher } from "./launcher.ts";
+import { endTree, TREE_VARIABLE } from "./tree.ts";
+
+export interface RunOptions {
+  stdin?: string;
+  stdout(chunk: Buffer): void;
+  stderr(chunk: Buffer): void;
+  /** Aborting ends the process and all its descendants. */
+  signal: AbortSignal;
+}
+
+/** How long after its exit a child's output may stay open, held by something that it started. */
+const DRAIN_MS = 250;
+
+/** A process could not be started. The message says why, for the user. */
+export class StartError extends Error {}
+
+export function findExecutable(name: string, { cwd, env }: Omit<Command, "argv">): string | undefined {
+  if (name.includes("/")) return resolve(cwd, name);
+  const candidates = (env.PATH ?? "/usr/local/bin:/usr/bin:/bin").split(delimiter).filter(Boolean);
+  return candidates
+    .map((directory) => resolve(cwd, directory, name))
+    .find((path) => {
+      try {
+        const stats = fs.statSync(path, { throwIfNoEntry: false });
+        return stats?.isFile() && (stats.mode & 0o111) !== 0;
+      } catch {
+        return false;
+      }
+    });
+}
+
+function explainStartFailure(error: unknown, file: string, cwd: string): string {
+  const code = codeOf(error);
+  if (code === "E2BIG") return "its arguments and environment variables are too large; pass large values on stdin";
+  if (!fs.existsSync(cwd)) return `its working directory ${cwd} does not exist`;
+  if (code === "EACCES") return "it is not executable (permission denied)";
+  if (code === "ENOEXEC") return "it is neither a program for this machine nor a script that starts with #!";
+  if (code !== "ENOENT") return messageOf(error);
+  if (!fs.existsSync(file)) return "it does not exist";
+  const interpreter = /^#!\s*(\S+)/.exec(fs.readFileSync(file).toString("latin1", 0, 256))?.[1];
+  return `its ${interpreter ? `interpreter ${interpreter}` : "dynamic loader"} does not exist on this machine`;
+}
+
+/** Runs processes, and keeps a record of each on disk so that the next owner of that folder can end leftovers. */
+export class ProcessRunner {
+  private readonly launch: Launcher;
+  private readonly records: string;
+  private readonly graceMs: number;
+  private readonly boot: string = readIfPresent("/proc/sys/kernel/random/boot_id")?.toString().trim() ?? "";
+
+  /** The caller holds a lock on `records`. */
+  constructor(launch: Launcher, records: string, graceMs: number) {
+    this.launch = launch;
+    this.records = records;
+    this.graceMs = graceMs;
+    fs.mkdirSync(records, { recursive: true });
+  }
+
+  /** Ends what an earlier owner of the folder left running. Returns how many runs it had recorded. */
+  async endLeftovers(): Promise<number> {
+    const tags = fs.readdirSync(this.records);
+    await Promise.all(
+      tags.map(async (tag) => {
+        const [boot, pid, started] = fs.readFileSync(join(this.records, tag), "utf8").split("\n");
+        // A pid is not reused while a group of that number lives, so without a leader the group is still ours.
+        const leader = pid ? inspectProcess(Number(pid)) : undefined;
+        const ours = boot === this.boot && Number(pid) > 1 && (leader ? leader.started === started : boot !== "");
+        await endTree({ groups: ours ? [Number(pid)] : [], tag }, Math.min(this.graceMs, 1000));
+        fs.rmSync(join(this.records, tag), { force: true });
+      }),
+    );
+    return tags.length;
+  }
+
+  async run(command: Command, options: RunOptions): Promise<Exit> {
+    const [name = ""] = command.argv;
+    const file = findExecutable(name, command);
+    if (!file) throw new StartError(`Cannot start ${name}: it is not on the worker's PATH`);
+    if (command.argv.some((argument) => argument.includes("\0"))) {
+      throw new StartError(`Cannot start ${name}: its command line contains a NUL character`);
+    }
+    const tag = randomUUID();
+    // Made before the child, so that no moment exists at which a crash would leave it unrecorded.
+    const record = fs.openSync(join(this.records, tag), "w");
+    try {
+      const child = await this.launch(file, { ...command, env: { ...command.env, [TREE_VARIABLE]: tag } }).catch(
+        (error) =>
+          Promise.reject(new StartError(`Cannot start ${name}: ${explainStartFailure(error, file, command.cwd)}`)),
+      );
+      this.note(record, child.pid);
+      return await this.attend(child, tag, options);
+    } finally {
+      fs.closeSync(record);
+      fs.rmSync(join(this.records, tag), { force: true });
+    }
+  }
+
+  private note(record: number, pid: number): void {
+    try {
+      fs.writeSync(record, `${this.boot}\n${pid}\n${inspectProcess(pid)?.started}`);
+    } catch {
+      // On a full disk the child must still be attended to, and its tag alone will find it after a crash.
+    }
+  }
+
+  private async attend(child: Child, tag: string, { stdin, stdout, stderr, signal }: RunOptions): Promise<Exit> {
+    // A child that does not read its input is no error.
+    child.stdin.on("error", () => {}).end(stdin);
+    const drained = Promise.all([drain(child.stdout, stdout), drain(child.stderr, stderr)]);
+    let ending: Promise<void> | undefined;
+    const end = (): void => {
+      ending ??= endTree({ groups: [child.pid], tag }, this.graceMs);
+    };
+    if (signal.aborted) end();
+    signal.addEventListener("abort", end);
+    const exit = await child.exited;
+    signal.removeEventListener("abort", end);
+    await ending;
+    if (!(await settlesWithin(drained, DRAIN_MS))) {
+      // On a busy loop the timer can fire before what is already in the pipes has been read.
+      await new Promise((resolve) => setImmediate(resolve));
+    }
+    // Background jobs end with their script. One that is meant to stay must leave the group, as `setsid` does.
+    signalProcess(-child.pid, "SIGKILL");
+    for (const stream of [child.stdin, child.stdout, child.stderr]) stream.destroy();
+    return exit;
+  }
+}
+
+function drain(stream: Readable, receive: (chunk: Buffer) => void): Promise<void> {
+  return new Promise((resolve) => {
+    stream.on("data", receive).once("end", resolve).on("error", resolve);
+  });
+}

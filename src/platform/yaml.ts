@@ -1,0 +1,76 @@
+import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments, type YAMLError } from "yaml";
+import { messageOf } from "./errors.ts";
+import { checkLimits, isObject, type Json, type JsonPath, MAX_JSON_DEPTH, mapValues, narrowInteger } from "./json.ts";
+import { decodeText, EncodingError, withUnixLineEndings } from "./text.ts";
+
+const MAX_YAML_FILE_BYTES = 1024 * 1024;
+
+export interface YamlFile {
+  value: Json;
+  /** The line of the value at a path, or of its nearest ancestor that exists. */
+  lineOf(path: JsonPath): number;
+}
+
+export interface LineError {
+  line: number;
+  message: string;
+}
+
+export function parseYamlFile(bytes: Uint8Array): YamlFile | { errors: LineError[] } {
+  if (bytes.length > MAX_YAML_FILE_BYTES) return { errors: [{ line: 1, message: "a YAML file may be 1 MiB at most" }] };
+  try {
+    return parseYaml(withUnixLineEndings(decodeText(bytes)));
+  } catch (error) {
+    return { errors: [{ line: error instanceof EncodingError ? error.line : 1, message: messageOf(error) }] };
+  }
+}
+
+export function parseYaml(text: string): YamlFile | { errors: LineError[] } {
+  const lines = new LineCounter();
+  const lineAt = (offset: number): number => Math.max(1, lines.linePos(offset).line);
+  const options = { lineCounter: lines, intAsBigInt: true, merge: true, prettyErrors: false } as const;
+  const all = parseAllDocuments(text, { ...options, logLevel: "error", resolveKnownTags: false, stringKeys: true });
+  const [first] = all.flatMap((each) => each.errors);
+  // What follows a syntax error is mostly its echo.
+  if (first) return { errors: [{ line: lineAt(first.pos[0]), message: explain(first, text) }] };
+  const [document, second] = all.filter((each) => !(isScalar(each.contents) && each.contents.value === null));
+  if (second) {
+    return { errors: [{ line: lineAt(second.range[0]), message: "a second YAML document; put it in its own file" }] };
+  }
+  if (!document) return { value: null, lineOf: () => 1 };
+  try {
+    const value = toJson(document.toJS({ maxAliasCount: 1000 }), 0);
+    checkLimits(value);
+    return { value, lineOf: (path) => lineAt(offsetOf(document, path)) };
+  } catch (error) {
+    return { errors: [{ line: 1, message: messageOf(error) }] };
+  }
+}
+
+function explain(error: YAMLError, text: string): string {
+  const line = text.slice(text.lastIndexOf("\n", error.pos[0]) + 1).split("\n", 1)[0] ?? "";
+  if (/[:-]\s+\{\{/.test(line)) return 'a value that starts with {{ must be quoted, as in "{{ event.payload.name }}"';
+  return `invalid YAML: ${error.message}`;
+}
+
+function toJson(value: unknown, depth: number): Json {
+  if (depth > MAX_JSON_DEPTH) throw new RangeError(`it is nested more than ${MAX_JSON_DEPTH} levels deep`);
+  if (typeof value === "bigint") return narrowInteger(value);
+  if (Array.isArray(value)) return value.map((item) => toJson(item, depth + 1));
+  if (value instanceof Date) return value.toISOString();
+  if (isObject(value)) return mapValues(value, (item) => toJson(item, depth + 1));
+  return typeof value === "string" || typeof value === "number" || typeof value === "boolean" ? value : null;
+}
+
+function offsetOf(document: Document, path: JsonPath): number {
+  let node: unknown = document.contents;
+  let offset = isNode(node) ? (node.range?.[0] ?? 0) : 0;
+  for (const key of path) {
+    const pair = isMap(node) ? node.items.find((item) => isScalar(item.key) && item.key.value === key) : undefined;
+    node = isSeq(node) ? node.items[Number(key)] : pair?.value;
+    const start = pair?.key ?? node;
+    if (!isNode(start)) break;
+    offset = start.range?.[0] ?? offset;
+  }
+  return offset;
+}
