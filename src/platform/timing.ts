@@ -52,3 +52,43 @@ export async function pollUntil(holds: () => boolean | Promise<boolean>, ms: num
   }
   return true;
 }
+
+/** Gives the work a signal that aborts when the time is up or when `outer` does. */
+export async function withTimeLimit<T>(
+  ms: number,
+  outer: AbortSignal,
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<{ result: T; timedOut: boolean }> {
+  const inner = new AbortController();
+  const abort = (): void => inner.abort();
+  let timedOut = false;
+  const cancel = after(ms, () => {
+    timedOut = !inner.signal.aborted;
+    abort();
+  });
+  if (outer.aborted) abort();
+  outer.addEventListener("abort", abort);
+  try {
+    return { result: await work(inner.signal), timedOut };
+  } finally {
+    cancel();
+    outer.removeEventListener("abort", abort);
+  }
+}
+
+/** The promise's value, or the signal's reason as soon as it aborts. The work behind the promise goes on. */
+export async function unlessAborted<T>(promise: Promise<T>, signal: AbortSignal): Promise<T> {
+  promise.catch(() => {});
+  await settlesWithin(promise, Number.POSITIVE_INFINITY, signal);
+  signal.throwIfAborted();
+  return promise;
+}
+
+/** A promise, and the means to resolve it from outside. */
+export function deferred<T = void>(): { promise: Promise<T>; resolve(value: T): void } {
+  let resolve: (value: T) => void = () => {};
+  const promise = new Promise<T>((settle) => {
+    resolve = settle;
+  });
+  return { promise, resolve };
+}

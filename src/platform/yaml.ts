@@ -1,4 +1,14 @@
-import { type Document, isMap, isNode, isScalar, isSeq, LineCounter, parseAllDocuments, type YAMLError } from "yaml";
+import {
+  type Document,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  LineCounter,
+  parseAllDocuments,
+  stringify,
+  type YAMLError,
+} from "yaml";
 import { messageOf } from "./errors.ts";
 import { checkLimits, isObject, type Json, type JsonPath, MAX_JSON_DEPTH, mapValues, narrowInteger } from "./json.ts";
 import { decodeText, EncodingError, withUnixLineEndings } from "./text.ts";
@@ -9,6 +19,8 @@ export interface YamlFile {
   value: Json;
   /** The line of the value at a path, or of its nearest ancestor that exists. */
   lineOf(path: JsonPath): number;
+  /** A scalar as it was typed, which for `3.10` is not what its value prints as. */
+  sourceOf(path: JsonPath): string | undefined;
 }
 
 export interface LineError {
@@ -37,11 +49,15 @@ export function parseYaml(text: string): YamlFile | { errors: LineError[] } {
   if (second) {
     return { errors: [{ line: lineAt(second.range[0]), message: "a second YAML document; put it in its own file" }] };
   }
-  if (!document) return { value: null, lineOf: () => 1 };
+  if (!document) return { value: null, lineOf: () => 1, sourceOf: () => undefined };
   try {
     const value = toJson(document.toJS({ maxAliasCount: 1000 }), 0);
     checkLimits(value);
-    return { value, lineOf: (path) => lineAt(offsetOf(document, path)) };
+    const sourceOf = (path: JsonPath): string | undefined => {
+      const node = document.getIn(path, true);
+      return isScalar(node) ? node.source : undefined;
+    };
+    return { value, lineOf: (path) => lineAt(offsetOf(document, path)), sourceOf };
   } catch (error) {
     return { errors: [{ line: 1, message: messageOf(error) }] };
   }
@@ -73,4 +89,9 @@ function offsetOf(document: Document, path: JsonPath): number {
     offset = start.range?.[0] ?? offset;
   }
   return offset;
+}
+
+/** Quotes for YAML 1.1 too, which Python reads: there, a bare `no` is false and `007` is a number. */
+export function formatYaml(value: unknown): string {
+  return stringify(value, { compat: "yaml-1.1", lineWidth: 0, aliasDuplicateObjects: false });
 }

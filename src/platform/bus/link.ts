@@ -42,13 +42,13 @@ export class Link {
   private readonly bus: Bus;
   private readonly log: Log;
   private readonly held = new Map<string, { body: Buffer; expiry: NodeJS.Timeout }>();
-  private readonly subscriptions: Unsubscribe[] = [];
+  private readonly subscriptions = new Set<Unsubscribe>();
 
   constructor(bus: Bus, address: string, log: Log) {
     this.bus = bus;
     this.address = address;
     this.log = log;
-    this.subscriptions.push(bus.subscribe(`${address}.chunk`, (message) => this.sendChunk(message)));
+    this.subscriptions.add(bus.subscribe(`${address}.chunk`, (message) => this.sendChunk(message)));
   }
 
   get connected(): boolean {
@@ -82,7 +82,7 @@ export class Link {
     { name, request }: Topic<Request, Reply>,
     handle: (request: Request) => NoInfer<Reply> | Promise<NoInfer<Reply>>,
     { shared = false } = {},
-  ): void {
+  ): Unsubscribe {
     const answer = async (message: BusMessage): Promise<void> => {
       try {
         message.reply(this.encode(await handle(await this.decode(message.data, request))).data);
@@ -91,7 +91,11 @@ export class Link {
         message.reply(Buffer.from(`${JSON.stringify({ v: WIRE_VERSION, failed: true })}\n`));
       }
     };
-    this.subscriptions.push(this.bus.subscribe(`${at}.${name}`, answer, shared ? at : undefined));
+    const unsubscribe = this.bus.subscribe(`${at}.${name}`, answer, shared ? at : undefined);
+    this.subscriptions.add(unsubscribe);
+    return () => {
+      if (this.subscriptions.delete(unsubscribe)) unsubscribe();
+    };
   }
 
   flush(): Promise<void> {
@@ -99,7 +103,8 @@ export class Link {
   }
 
   close(): void {
-    for (const unsubscribe of this.subscriptions.splice(0)) unsubscribe();
+    for (const unsubscribe of this.subscriptions) unsubscribe();
+    this.subscriptions.clear();
     for (const id of this.held.keys()) this.release(id);
   }
 

@@ -1,4 +1,4 @@
-import { integer, type Kind, list, matching, oneOf, seconds, secretText, text, url, yesOrNo } from "./kinds.ts";
+import { integer, type Kind, labels, list, matching, oneOf, seconds, secretText, text, url, yesOrNo } from "./kinds.ts";
 
 export interface Setting<T> {
   kind: Kind<T>;
@@ -44,8 +44,11 @@ export const settings = {
   "security.allow_self_registration": setting(yesOrNo, false),
   "log.level": setting(oneOf("trace", "debug", "info", "warn", "error"), "info"),
   "log.format": setting(oneOf("auto", "json", "pretty"), "auto"),
+  "executor.placement_timeout": setting(seconds(0.1, 365 * DAY), 3600),
   "worker.name": optional(name, "ATTUNE_WORKER_NAME"),
   "worker.worker_type": setting(oneOf("local", "remote", "container"), "local", "ATTUNE_WORKER_TYPE"),
+  "worker.capabilities.runtimes": optional(list, "ATTUNE_WORKER_RUNTIMES"),
+  "worker.labels": setting(labels, {}),
   "worker.max_concurrent_tasks": setting(integer(1, 10_000), 10),
   "worker.heartbeat_interval": setting(seconds(0.1, 300), 5),
   "worker.task_timeout": setting(integer(1, 365 * DAY), 300),
@@ -53,6 +56,7 @@ export const settings = {
   "worker.shutdown_timeout": setting(seconds(0, DAY), 30),
   "worker.max_stdout_bytes": setting(integer(1, 32 * MIB), 10 * MIB),
   "worker.max_stderr_bytes": setting(integer(1, 32 * MIB), 10 * MIB),
+  "worker.launcher": setting(oneOf("auto", "child_process"), "auto"),
   "worker.pass_env": setting(list, []),
 };
 

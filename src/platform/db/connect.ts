@@ -5,7 +5,7 @@ import { codeOf } from "../errors.ts";
 
 /**
  * The statements on an event's way use `$client` directly: they are prepared, and each is a whole commit in one round
- * trip. Through it JSON and times travel as text, in both directions.
+ * trip. Through it JSON and times travel as text, in both directions, and a list of times as `::text[]`.
  */
 export type Database = PostgresJsDatabase & { $client: Sql };
 /** The database or a transaction on it. */
@@ -48,7 +48,7 @@ export function connectDatabase(address: DatabaseAddress, maxConnections: number
 }
 
 /** Connection failures, and SQLSTATE classes 08 (connection), 53 (resources) and 57P (shutdown). */
-const OUTAGE = /^(08|53|57P|E[A-Z_]+$|CONNECT|QUERY_TIMEOUT|QUEUE_TIMEOUT)/;
+const OUTAGE = /^(08|53|57P|E[A-Z]+$|EAI_|CONNECT|QUERY_TIMEOUT|QUEUE_TIMEOUT)/;
 
 /** Whether the database was unreachable, as opposed to refusing the statement. A write may or may not have landed. */
 export function isOutage(error: unknown): boolean {

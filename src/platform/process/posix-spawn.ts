@@ -1,4 +1,4 @@
-import { closeSync } from "node:fs";
+import { closeSync, readdirSync } from "node:fs";
 import { Socket } from "node:net";
 import { constants } from "node:os";
 import { getSystemErrorName } from "node:util";
@@ -6,6 +6,8 @@ import type { Child, Exit, Launcher } from "./launcher.ts";
 
 // These values are Linux's, the same in glibc and musl.
 const O_CLOEXEC = 0o2_000_000;
+const F_SETFD = 2;
+const FD_CLOEXEC = 1;
 const WNOHANG = 1;
 const SETSIGDEF = 0x04;
 const SETSIGMASK = 0x08;
@@ -49,6 +51,10 @@ export async function loadPosixSpawn(): Promise<Launcher> {
   const spawn = call(
     "posix_spawn(int *pid, const char *file, void *actions, void *attr, const char **argv, const char **env)",
   );
+
+  // Node marks its own files to close on exec, but not every one that it inherited.
+  const fcntl = call("fcntl(int fd, int command, int value)");
+  for (const fd of readdirSync("/proc/self/fd").map(Number)) if (fd > 2) fcntl(fd, F_SETFD, FD_CLOEXEC);
 
   // Node ignores SIGPIPE and a child would inherit that, so every signal goes back to its default, unblocked.
   const attributes = Buffer.alloc(OPAQUE_BYTES);

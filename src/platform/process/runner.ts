@@ -4,7 +4,7 @@ import { delimiter, join, resolve } from "node:path";
 import type { Readable } from "node:stream";
 import { codeOf, messageOf } from "../errors.ts";
 import { readIfPresent } from "../files.ts";
-import { settlesWithin } from "../timing.ts";
+import { settlesWithin, withTimeLimit } from "../timing.ts";
 import { inspectProcess, signalProcess } from "./inspect.ts";
 import type { Child, Command, Exit, Launcher } from "./launcher.ts";
 import { endTree, TREE_VARIABLE } from "./tree.ts";
@@ -15,6 +15,8 @@ export interface RunOptions {
   stderr(chunk: Buffer): void;
   /** Aborting ends the process and all its descendants. */
   signal: AbortSignal;
+  /** Between SIGTERM and SIGKILL, when it is not the runner's usual time. */
+  graceMs?: number;
 }
 
 /** How long after its exit a child's output may stay open, held by something that it started. */
@@ -104,6 +106,14 @@ export class ProcessRunner {
     }
   }
 
+  /** Like `run`, and ends the process once the time is up. */
+  async runFor(ms: number, command: Command, options: RunOptions): Promise<{ exit: Exit; timedOut: boolean }> {
+    const { result: exit, timedOut } = await withTimeLimit(ms, options.signal, (signal) =>
+      this.run(command, { ...options, signal }),
+    );
+    return { exit, timedOut };
+  }
+
   private note(record: number, pid: number): void {
     try {
       fs.writeSync(record, `${this.boot}\n${pid}\n${inspectProcess(pid)?.started}`);
@@ -112,13 +122,17 @@ export class ProcessRunner {
     }
   }
 
-  private async attend(child: Child, tag: string, { stdin, stdout, stderr, signal }: RunOptions): Promise<Exit> {
+  private async attend(
+    child: Child,
+    tag: string,
+    { stdin, stdout, stderr, signal, graceMs }: RunOptions,
+  ): Promise<Exit> {
     // A child that does not read its input is no error.
     child.stdin.on("error", () => {}).end(stdin);
     const drained = Promise.all([drain(child.stdout, stdout), drain(child.stderr, stderr)]);
     let ending: Promise<void> | undefined;
     const end = (): void => {
-      ending ??= endTree({ groups: [child.pid], tag }, this.graceMs);
+      ending ??= endTree({ groups: [child.pid], tag }, graceMs ?? this.graceMs);
     };
     if (signal.aborted) end();
     signal.addEventListener("abort", end);

@@ -1,0 +1,136 @@
+import { and, eq, inArray, isNull, type SQL, sql } from "drizzle-orm";
+import type { Queryable } from "../../platform/db/connect.ts";
+import { type Json, type JsonObject, jsonEquals, valueAt } from "../../platform/json.ts";
+import { type Hidden, hide } from "../secrets/redaction.ts";
+import type { Vault } from "../secrets/vault.ts";
+import { reveal, secretPlaces } from "./secrets.ts";
+import { COMPONENT_KINDS, type Draft, type Kind, type Row, type Snapshot, tables } from "./snapshot.ts";
+import { catalogState, revisions } from "./tables.ts";
+
+const KEPT_AS_REVISIONS: readonly Kind[] = ["packs", "triggers", "sensors", "rules"];
+const BOOKKEEPING = ["id", "secrets", "revision", "created", "updated", "active_since"];
+
+function contentOf(row: object): JsonObject {
+  return Object.fromEntries(Object.entries(row).filter(([column]) => !BOOKKEEPING.includes(column)));
+}
+
+/** The only way to change definitions: one transaction that holds the catalog's lock and makes one revision. */
+export class CatalogEdit {
+  readonly tx: Queryable;
+  /** The definitions, with this edit's changes so far. */
+  view: Snapshot;
+  private readonly vault: Vault;
+  private readonly before: Snapshot;
+  private removedAny = false;
+
+  constructor(tx: Queryable, vault: Vault, before: Snapshot) {
+    this.tx = tx;
+    this.vault = vault;
+    this.before = before;
+    this.view = { ...before, revision: before.revision + 1 };
+  }
+
+  /** A stored definition in the clear, ready to be changed and put back. */
+  draftOf<K extends Kind>(row: Row<K>): Row<K> {
+    return reveal(this.vault, row);
+  }
+
+  /** Creates or updates by ref. */
+  async put<K extends Kind>(kind: K, draft: Draft<K>): Promise<Row<K>> {
+    const content = contentOf(draft);
+    const existing = this.view[kind].get(String(content.ref));
+    const previous = existing && contentOf(this.draftOf(existing));
+    // What was secret stays so while its value does, even if the schema that said so is gone.
+    const wasHidden = existing?.secrets ? this.vault.open<Hidden>(existing.secrets) : [];
+    const kept = wasHidden.filter(([path, value]) => jsonEquals(valueAt(content, path) ?? null, value));
+    const { visible, hidden } = hide(content, [...secretPlaces[kind](draft, this.view), ...kept.map(([path]) => path)]);
+    if (existing && previous && jsonEquals(previous, content) && hidden.length === wasHidden.length)
+      return existing as Row<K>;
+
+    const values = {
+      ...visible,
+      ...(kind === "rules" ? activation(content, previous) : {}),
+      secrets: hidden.length > 0 ? this.vault.seal(hidden) : null,
+      revision: this.view.revision,
+      updated: sql`now()`,
+    };
+    // Drizzle cannot follow a table that is chosen at run time; `Draft<K>` has vouched for the columns.
+    const table = tables[kind] as typeof tables.packs;
+    const written = existing
+      ? this.tx.update(table).set(values).where(eq(table.id, existing.id))
+      : this.tx.insert(table).values(values as never);
+    const row = (await written.returning())[0] as Row<K>;
+    this.writable(kind).set(row.ref, row);
+    await this.closeRevisions(kind, [row.ref]);
+    await this.openRevision(kind, row);
+    return row;
+  }
+
+  /** Removing a pack removes what it owns. */
+  async remove(kind: Kind, refs: string[]): Promise<void> {
+    if (refs.length === 0) return;
+    for (const owned of kind === "packs" ? COMPONENT_KINDS : []) {
+      const rows = [...this.view[owned].values()].filter(({ pack_ref }) => pack_ref && refs.includes(pack_ref));
+      await this.remove(
+        owned,
+        rows.map(({ ref }) => ref),
+      );
+    }
+    await this.tx.delete(tables[kind]).where(inArray(tables[kind].ref, refs));
+    await this.closeRevisions(kind, refs);
+    for (const ref of refs) this.writable(kind).delete(ref);
+    this.removedAny = true;
+  }
+
+  /** Returns whether anything changed. */
+  async finish(): Promise<boolean> {
+    await this.sealRulesOfChangedSchemas();
+    if ((["packs", ...COMPONENT_KINDS] as const).every((kind) => this.view[kind] === this.before[kind])) return false;
+    const { revision } = this.view;
+    await this.tx.update(catalogState).set(this.removedAny ? { revision, last_removal: revision } : { revision });
+    return true;
+  }
+
+  /** A rule may be older than the schema that marks one of its parameters secret. */
+  private async sealRulesOfChangedSchemas(): Promise<void> {
+    const { actions, triggers, revision } = this.view;
+    if (actions === this.before.actions && triggers === this.before.triggers) return;
+    for (const rule of [...this.view.rules.values()]) {
+      const schemas = [actions.get(rule.action_ref), triggers.get(rule.trigger_ref)];
+      if (schemas.some((row) => row?.revision === revision)) await this.put("rules", this.draftOf<"rules">(rule));
+    }
+  }
+
+  private writable<K extends Kind>(kind: K): Map<string, Row<K>> {
+    if (this.view[kind] === this.before[kind])
+      this.view = { ...this.view, [kind]: new Map<string, unknown>(this.before[kind]) };
+    return this.view[kind] as Map<string, Row<K>>;
+  }
+
+  private async closeRevisions(kind: Kind, refs: string[]): Promise<void> {
+    if (!KEPT_AS_REVISIONS.includes(kind)) return;
+    const open = and(eq(revisions.kind, kind), inArray(revisions.ref, refs), isNull(revisions.valid_to));
+    await this.tx.update(revisions).set({ valid_to: this.view.revision }).where(open);
+  }
+
+  private async openRevision(kind: Kind, row: Row<Kind>): Promise<void> {
+    if (!KEPT_AS_REVISIONS.includes(kind)) return;
+    const { webhook_key: _, ...content } = contentOf(row);
+    const state = {
+      valid_to: null,
+      trigger_ref: "trigger_ref" in row ? row.trigger_ref : null,
+      body: { ...content, id: row.id, secrets: row.secrets },
+    };
+    await this.tx
+      .insert(revisions)
+      .values({ kind, ref: row.ref, valid_from: this.view.revision, ...state })
+      .onConflictDoUpdate({ target: [revisions.kind, revisions.ref, revisions.valid_from], set: state });
+  }
+}
+
+function activation(rule: JsonObject, previous: JsonObject | undefined): { active_since?: SQL | null } {
+  const schedule = ({ enabled, trigger_ref, trigger_params }: JsonObject): Json =>
+    [enabled, trigger_ref, trigger_params].map((part) => part ?? null);
+  if (previous && jsonEquals(schedule(previous), schedule(rule))) return {};
+  return { active_since: rule.enabled ? sql`clock_timestamp()` : null };
+}

@@ -1,0 +1,29 @@
+import { and, eq, gt, inArray, isNull, lte, or } from "drizzle-orm";
+import type { Queryable } from "../../platform/db/connect.ts";
+import type { Draft } from "./snapshot.ts";
+import { revisions } from "./tables.ts";
+
+type Kept = "packs" | "triggers" | "sensors" | "rules";
+/** A definition as it once stood. */
+export type Past<K extends Kept> = Draft<K> & { id: number; secrets: string | null };
+
+export async function definitionsAt<K extends Kept>(
+  db: Queryable,
+  kind: K,
+  revision: number,
+  which: { refs: string[] } | { trigger_ref: string },
+): Promise<Past<K>[]> {
+  const rows = await db
+    .select({ body: revisions.body })
+    .from(revisions)
+    .where(
+      and(
+        eq(revisions.kind, kind),
+        "refs" in which ? inArray(revisions.ref, which.refs) : eq(revisions.trigger_ref, which.trigger_ref),
+        lte(revisions.valid_from, revision),
+        or(isNull(revisions.valid_to), gt(revisions.valid_to, revision)),
+      ),
+    )
+    .orderBy(revisions.ref);
+  return rows.map(({ body }) => body as unknown as Past<K>);
+}

@@ -1,0 +1,97 @@
+import { gt } from "drizzle-orm";
+import type { Queryable } from "../../platform/db/connect.ts";
+import { UserError } from "../../platform/errors.ts";
+import { didYouMean } from "../../platform/text.ts";
+import { actions, catalogState, packs, permissionSets, rules, runtimes, sensors, triggers } from "./tables.ts";
+
+export const tables = { packs, permissionSets, runtimes, triggers, actions, sensors, rules };
+
+export type Kind = keyof typeof tables;
+export type ComponentKind = Exclude<Kind, "packs">;
+/** A stored definition. Its secrets are redacted; see `reveal`. */
+export type Row<K extends Kind> = Rows[K];
+type Rows = { [K in Kind]: (typeof tables)[K]["$inferSelect"] };
+/** A definition to be stored, with its secrets in the clear. */
+export type Draft<K extends Kind> = Omit<
+  Row<K>,
+  "id" | "secrets" | "revision" | "created" | "updated" | "active_since"
+>;
+
+export type Pack = Row<"packs">;
+export type Runtime = Row<"runtimes">;
+export type Trigger = Row<"triggers">;
+export type Action = Row<"actions">;
+export type Sensor = Row<"sensors">;
+export type Rule = Row<"rules">;
+
+export type Definitions = { readonly [K in Kind]: ReadonlyMap<string, Row<K>> };
+/** Every definition as of one revision, by ref. A map or row that did not change is the same object in the next. */
+export type Snapshot = Definitions & { readonly revision: number };
+
+/** In the order in which a pack's components load. */
+export const COMPONENT_KINDS = ["permissionSets", "runtimes", "triggers", "actions", "rules", "sensors"] as const;
+
+export const NOUNS: Record<Kind, string> = {
+  packs: "Pack",
+  permissionSets: "Permission set",
+  runtimes: "Runtime",
+  triggers: "Trigger",
+  actions: "Action",
+  sensors: "Sensor",
+  rules: "Rule",
+};
+
+export const EMPTY_SNAPSHOT: Snapshot = {
+  revision: -1,
+  packs: new Map(),
+  permissionSets: new Map(),
+  runtimes: new Map(),
+  triggers: new Map(),
+  actions: new Map(),
+  sensors: new Map(),
+  rules: new Map(),
+};
+
+export function getRow<K extends Kind>(definitions: Definitions, kind: K, ref: string): Row<K> {
+  const row = definitions[kind].get(ref);
+  if (row) return row;
+  throw new UserError("NOT_FOUND", `${NOUNS[kind]} '${ref}' not found${didYouMean(ref, definitions[kind].keys())}`);
+}
+
+/** A component is off while its pack is. */
+export function isEnabled(
+  { packs }: Pick<Definitions, "packs">,
+  row: { enabled: boolean; pack_ref: string | null },
+): boolean {
+  return row.enabled && (row.pack_ref === null || packs.get(row.pack_ref)?.enabled !== false);
+}
+
+/** Remembers what was worked out from an object for as long as that object lives. */
+export function derived<Source extends object, T>(derive: (source: Source) => T): (source: Source) => T {
+  const cache = new WeakMap<Source, T>();
+  return (source) => {
+    if (!cache.has(source)) cache.set(source, derive(source));
+    return cache.get(source) as T;
+  };
+}
+
+/** Brings a snapshot up to date. `tx` must see one state of the database throughout. */
+export async function catchUp(tx: Queryable, known: Snapshot): Promise<Snapshot> {
+  const [state = { revision: 0, last_removal: 0 }] = await tx.select().from(catalogState);
+  if (state.revision === known.revision) return known;
+  // A lower revision means that the database was restored from a backup.
+  const base = state.last_removal > known.revision || state.revision < known.revision ? EMPTY_SNAPSHOT : known;
+  const read = async (kind: Kind): Promise<[Kind, ReadonlyMap<string, Row<Kind>>]> => {
+    const table = tables[kind];
+    const changed = (await tx.select().from(table).where(gt(table.revision, base.revision))) as Row<Kind>[];
+    if (changed.length === 0) return [kind, base[kind]];
+    const rows = new Map<string, Row<Kind>>(base[kind]);
+    for (const row of changed) {
+      const same = known[kind].get(row.ref);
+      rows.set(row.ref, same?.revision === row.revision && same.id === row.id ? same : row);
+    }
+    return [kind, rows];
+  };
+  const maps = await Promise.all((["packs", ...COMPONENT_KINDS] as const).map(read));
+  return { ...EMPTY_SNAPSHOT, ...Object.fromEntries(maps), revision: state.revision };
+}

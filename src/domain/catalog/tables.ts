@@ -1,0 +1,152 @@
+import { sql } from "drizzle-orm";
+import { boolean, doublePrecision, index, integer, pgTable, primaryKey, text } from "drizzle-orm/pg-core";
+import { int8, json, moment, primaryId, stamp } from "../../platform/db/columns.ts";
+import type { Json, JsonObject } from "../../platform/json.ts";
+import type { Grant } from "../identity/grants.ts";
+import type { Distributions, ExecutionConfig, RuntimeVersion } from "../runtimes/definition.ts";
+import { DELIVERIES, OUTPUT_FORMATS, PARAMETER_FORMATS, type Retry, SENSOR_MODES } from "./fields.ts";
+
+// Drizzle needs fresh column builders for each table, and infers the rows from these functions' results.
+const object = () => json().$type<JsonObject>();
+const names = () => json().$type<string[]>();
+
+const entry = () => ({
+  id: primaryId(),
+  ref: text().notNull().unique(),
+  label: text().notNull(),
+  description: text(),
+  tags: names().notNull(),
+  enabled: boolean().notNull(),
+  /** Once an operator has switched it, the pack's file no longer decides. */
+  enabled_by_operator: boolean().notNull(),
+  /** The sealed values of the other columns' redacted places. */
+  secrets: text(),
+  /** The catalog revision that last wrote the row. */
+  revision: int8().notNull(),
+  created: stamp(),
+  updated: stamp(),
+});
+
+const component = () => ({
+  ...entry(),
+  pack_ref: text().references(() => packs.ref, { onDelete: "cascade" }),
+  /** Made through the API, so a reload of its pack leaves it alone. */
+  is_adhoc: boolean().notNull(),
+});
+
+const script = () => ({
+  entrypoint: text().notNull(),
+  runtime_ref: text(),
+  runtime_version_constraint: text(),
+  param_schema: object(),
+  worker_selector: json().$type<Record<string, string>>().notNull(),
+  worker_tolerations: json().$type<Json[]>().notNull(),
+  worker_affinity: object().notNull(),
+});
+
+/** One row. Every change to a definition locks it and raises `revision`. */
+export const catalogState = pgTable("catalog_state", {
+  id: integer().primaryKey(),
+  revision: int8().notNull(),
+  /** A reader that is older than this cannot catch up by reading changed rows alone. */
+  last_removal: int8().notNull(),
+});
+
+/** Every past and present state of each pack, trigger, sensor and rule. An event names the revision that it met. */
+export const revisions = pgTable(
+  "revisions",
+  {
+    kind: text().notNull(),
+    ref: text().notNull(),
+    valid_from: int8().notNull(),
+    /** The first revision in which it no longer held. */
+    valid_to: int8(),
+    /** A rule's trigger. */
+    trigger_ref: text(),
+    body: object().notNull(),
+  },
+  (table) => [
+    primaryKey({ columns: [table.kind, table.ref, table.valid_from] }),
+    index().on(table.trigger_ref).where(sql`trigger_ref is not null`),
+  ],
+);
+
+export const packs = pgTable("packs", {
+  ...entry(),
+  version: text().notNull(),
+  conf_schema: object().notNull(),
+  config: object().notNull(),
+  config_by_operator: boolean().notNull(),
+  meta: object().notNull(),
+  runtime_deps: names().notNull(),
+  dependencies: names().notNull(),
+  is_standard: boolean().notNull(),
+  /** Of its files, in `pack_bundles`. */
+  digest: text().notNull(),
+  /** The folder that a start last loaded it from, and what that held then. An unchanged one is not loaded again. */
+  folder: text(),
+  folder_stamp: text(),
+});
+
+export const permissionSets = pgTable("permission_sets", {
+  ...component(),
+  grants: json().$type<Grant[]>().notNull(),
+});
+
+export const runtimes = pgTable("runtimes", {
+  ...component(),
+  name: text().notNull(),
+  aliases: names().notNull(),
+  distributions: json().$type<Distributions>().notNull(),
+  installation: json().$type<Json>(),
+  execution_config: json().$type<ExecutionConfig>().notNull(),
+  versions: json().$type<RuntimeVersion[]>().notNull(),
+});
+
+export const triggers = pgTable("triggers", {
+  ...component(),
+  param_schema: object(),
+  out_schema: object(),
+  reference_visibility: text().notNull(),
+  webhook_key: text().unique(),
+});
+
+export const actions = pgTable("actions", {
+  ...component(),
+  ...script(),
+  out_schema: object(),
+  workflow_file: text(),
+  parameter_delivery: text({ enum: DELIVERIES }).notNull(),
+  parameter_format: text({ enum: PARAMETER_FORMATS }).notNull(),
+  output_format: text({ enum: OUTPUT_FORMATS }).notNull(),
+  timeout_seconds: integer(),
+  retry: json().$type<Retry>(),
+  required_worker_runtimes: json().$type<Record<string, string>>().notNull(),
+  default_execution_permission_set_refs: names().notNull(),
+  accesses_mcp: boolean().notNull(),
+  reference_visibility: text().notNull(),
+});
+
+export const sensors = pgTable("sensors", {
+  ...component(),
+  ...script(),
+  trigger_refs: names().notNull(),
+  config: object().notNull(),
+  mode: text({ enum: SENSOR_MODES }).notNull(),
+  poll_interval: doublePrecision(),
+  timeout_seconds: doublePrecision(),
+});
+
+/** A rule names its trigger and action by ref alone, so it outlives them, and works again when they come back. */
+export const rules = pgTable("rules", {
+  ...component(),
+  trigger_ref: text().notNull(),
+  action_ref: text().notNull(),
+  conditions: json().$type<Json>(),
+  action_params: object().notNull(),
+  trigger_params: object().notNull(),
+  permission_set_refs: names(),
+  owner_identity: int8(),
+  /** When it was last enabled or its trigger settings changed. Its timer counts from here. */
+  active_since: moment(),
+});

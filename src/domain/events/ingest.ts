@@ -1,0 +1,155 @@
+import type { Link } from "../../platform/bus/link.ts";
+import { type Database, isOutage } from "../../platform/db/connect.ts";
+import { GroupCommit } from "../../platform/db/group-commit.ts";
+import { UserError } from "../../platform/errors.ts";
+import type { Json, JsonObject } from "../../platform/json.ts";
+import { pause } from "../../platform/timing.ts";
+import type { Catalog } from "../catalog/catalog.ts";
+import { isEnabled, type Rule, type Snapshot, type Trigger } from "../catalog/snapshot.ts";
+import { announceExecutions, type ExecutionNews, wakeExecutors } from "../executions/news.ts";
+import type { Matcher } from "../rules/match.ts";
+import { HOSTNAME } from "../rules/scope.ts";
+import { findEarlierEvent } from "./queries.ts";
+import { type Event, type MatchedEvent, reserveEvents, type StoredFiring, storeEvents } from "./store.ts";
+
+export interface EventRequest {
+  /**
+   * Finds the event's trigger, and the rule if it is aimed at one, or throws a UserError. It is given the definitions
+   * that the event will be committed under, and may be called again if they change first.
+   */
+  address(snapshot: Snapshot): { trigger: Trigger; rule?: Rule };
+  payload: Json;
+  config: JsonObject | null;
+  source?: number;
+  source_ref: string;
+  /** A second event of the trigger with the same key is not stored. */
+  idempotency_key?: string;
+  /** Roughly how large it is, to bound a commit. */
+  bytes?: number;
+}
+
+export interface Accepted {
+  event: Event;
+  /** Whether `event` is an earlier one with the same idempotency key. */
+  repeated: boolean;
+}
+
+const OUTAGE_RETRIES = 3;
+
+/** The way in for every event: match in memory, commit, and only then answer. */
+export class Ingest {
+  private readonly commits = new GroupCommit<EventRequest, Accepted | UserError>((requests) => this.commit(requests));
+  private readonly db: Database;
+  private readonly catalog: Catalog;
+  private readonly matcher: Matcher;
+  private readonly link: Link;
+
+  constructor(db: Database, catalog: Catalog, matcher: Matcher, link: Link) {
+    this.db = db;
+    this.catalog = catalog;
+    this.matcher = matcher;
+    this.link = link;
+  }
+
+  async accept(request: EventRequest): Promise<Accepted> {
+    const outcome = await this.commits.add(request, request.bytes);
+    if (outcome instanceof UserError) throw outcome;
+    return outcome;
+  }
+
+  private async commit(requests: EventRequest[]): Promise<(Accepted | UserError)[]> {
+    const { ids, revision, now } = await reserveEvents(this.db, requests.length);
+    let outages = 0;
+    for (let snapshot = await this.catalog.at(revision); ; snapshot = await this.catalog.current()) {
+      const outcomes = requests.map((request, index) => this.match(snapshot, request, ids[index] ?? 0, now));
+      const matched = outcomes.filter((outcome): outcome is MatchedEvent => !(outcome instanceof UserError));
+      const result = await storeEvents(this.db, matched, snapshot.revision).catch(async (error) => {
+        // It may have been committed. The ids stay the same, so trying again cannot store anything twice.
+        if (!isOutage(error) || ++outages > OUTAGE_RETRIES) throw error;
+        await pause(100 * outages);
+        return "stale" as const;
+      });
+      if (result === "stale") continue;
+      this.announce(matched, result.firings);
+      const stored = new Set(result.stored);
+      const settle = async (outcome: MatchedEvent | UserError): Promise<Accepted | UserError> => {
+        if (outcome instanceof UserError) return outcome;
+        if (stored.has(outcome.event.id)) return { event: outcome.event, repeated: false };
+        // Past the commit nothing may throw, or the group would be tried again under new ids.
+        const earlier = await findEarlierEvent(this.db, outcome.event).catch(() => undefined);
+        if (!earlier) return new UserError("SERVICE_UNAVAILABLE", "The database is not reachable; try again");
+        return { event: earlier, repeated: earlier.id !== outcome.event.id };
+      };
+      return Promise.all(outcomes.map(settle));
+    }
+  }
+
+  private match(snapshot: Snapshot, request: EventRequest, id: number, created: Date): MatchedEvent | UserError {
+    let address: ReturnType<EventRequest["address"]>;
+    try {
+      address = request.address(snapshot);
+    } catch (error) {
+      if (error instanceof UserError) return error;
+      throw error;
+    }
+    const { trigger, rule } = address;
+    if (!isEnabled(snapshot, trigger)) {
+      return new UserError("CONFLICT", `Trigger '${trigger.ref}' is disabled and takes no events; enable it first`);
+    }
+    const facts = {
+      id,
+      trigger: trigger.id,
+      trigger_ref: trigger.ref,
+      payload: request.payload,
+      created,
+      hostname: HOSTNAME,
+    };
+    const { firings, errors } = this.matcher.match(snapshot, facts, rule);
+    const event: Event = {
+      ...facts,
+      config: request.config,
+      source: request.source ?? null,
+      source_ref: request.source_ref,
+      rule: rule?.id ?? null,
+      rule_ref: rule?.ref ?? null,
+      rule_errors: errors.length > 0 ? errors.slice(0, 100) : null,
+      idempotency_key: request.idempotency_key ?? null,
+      revision: snapshot.revision,
+    };
+    return { event, firings };
+  }
+
+  private announce(matched: MatchedEvent[], stored: StoredFiring[]): void {
+    const ids = new Map(stored.map((firing) => [`${firing.event} ${firing.rule_ref}`, firing]));
+    const news = matched.flatMap(({ event, firings }) =>
+      firings.flatMap((firing): ExecutionNews[] => {
+        const { execution: id, enforcement = null } = ids.get(`${event.id} ${firing.rule.ref}`) ?? {};
+        if (!id || !("execution" in firing)) return [];
+        const { action, action_ref, executor } = firing.execution;
+        const created = event.created.toISOString();
+        const cause = {
+          enforcement,
+          rule_ref: firing.rule.ref,
+          trigger_ref: event.trigger_ref,
+          parent: null,
+          executor,
+        };
+        return [
+          {
+            id,
+            action_id: action,
+            action_ref,
+            status: "requested",
+            ...cause,
+            started_at: null,
+            created,
+            updated: created,
+          },
+        ];
+      }),
+    );
+    if (news.length === 0) return;
+    wakeExecutors(this.link);
+    announceExecutions(this.link, news);
+  }
+}

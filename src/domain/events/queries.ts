@@ -1,0 +1,140 @@
+import { and, desc, eq, getTableColumns, lt, or, type SQL } from "drizzle-orm";
+import type { Queryable } from "../../platform/db/connect.ts";
+import { notFound } from "../../platform/errors.ts";
+import type { Json } from "../../platform/json.ts";
+import { rules, sensors, triggers } from "../catalog/tables.ts";
+import {
+  equalIfGiven,
+  idIfPresent,
+  type Page,
+  type PageRequest,
+  readPage,
+  refFilter,
+  withinScope,
+} from "../history/listing.ts";
+import type { Principal } from "../identity/access.ts";
+import type { Event } from "./store.ts";
+import { enforcements, events } from "./tables.ts";
+
+export type { Event };
+export type Enforcement = typeof enforcements.$inferSelect & { payload: Json };
+
+const eventColumns = {
+  ...getTableColumns(events),
+  trigger: idIfPresent(triggers, "events.trigger"),
+  source: idIfPresent(sensors, "events.source"),
+  rule: idIfPresent(rules, "events.rule"),
+};
+
+export async function getEvent(db: Queryable, id: number): Promise<Event> {
+  const [event] = await db.select(eventColumns).from(events).where(eq(events.id, id));
+  if (!event) throw notFound("Event", id);
+  return event;
+}
+
+/** The stored event that kept this one out: itself, from a commit that seemed to fail, or one with the same key. */
+export async function findEarlierEvent(
+  db: Queryable,
+  { id, trigger_ref, idempotency_key: key }: Event,
+): Promise<Event | undefined> {
+  const sameKey = key === null ? undefined : and(eq(events.trigger_ref, trigger_ref), eq(events.idempotency_key, key));
+  return (
+    await db
+      .select(eventColumns)
+      .from(events)
+      .where(or(eq(events.id, id), sameKey))
+  )[0];
+}
+
+export interface EventFilter {
+  trigger?: number;
+  trigger_ref?: string;
+  rule_ref?: string;
+  source?: number | string;
+}
+
+export function listEvents(
+  db: Queryable,
+  caller: Principal,
+  filter: EventFilter,
+  page: PageRequest,
+): Promise<Page<Event>> {
+  const where = and(
+    withinScope(caller, "events:read", { id: events.id, ref: events.trigger_ref }),
+    equalIfGiven(events.trigger, filter.trigger),
+    refFilter(events.trigger_ref, filter.trigger_ref),
+    refFilter(events.rule_ref, filter.rule_ref),
+    equalIfGiven(typeof filter.source === "string" ? events.source_ref : events.source, filter.source),
+  );
+  const onPage = and(where, page.before ? lt(events.id, page.before) : undefined);
+  return readPage(
+    page,
+    (limit, offset) =>
+      db.select(eventColumns).from(events).where(onPage).orderBy(desc(events.id)).limit(limit).offset(offset),
+    () => db.$count(events, where),
+  );
+}
+
+function selectEnforcements(
+  db: Queryable,
+  where: SQL | undefined,
+  limit: number,
+  offset: number,
+): Promise<Enforcement[]> {
+  return db
+    .select({
+      ...getTableColumns(enforcements),
+      rule: idIfPresent(rules, "enforcements.rule"),
+      payload: events.payload,
+    })
+    .from(enforcements)
+    .innerJoin(events, eq(events.id, enforcements.event))
+    .where(where)
+    .orderBy(desc(enforcements.id))
+    .limit(limit)
+    .offset(offset);
+}
+
+export async function getEnforcement(db: Queryable, id: number): Promise<Enforcement> {
+  const [enforcement] = await selectEnforcements(db, eq(enforcements.id, id), 1, 0);
+  if (!enforcement) throw notFound("Enforcement", id);
+  return enforcement;
+}
+
+export interface EnforcementFilter {
+  rule?: number;
+  rule_ref?: string;
+  trigger_ref?: string;
+  event?: number;
+  status?: string;
+}
+
+export function listEnforcements(
+  db: Queryable,
+  caller: Principal,
+  filter: EnforcementFilter,
+  page: PageRequest,
+): Promise<Page<Enforcement>> {
+  const where = and(
+    withinScope(caller, "enforcements:read", { id: enforcements.id, ref: enforcements.rule_ref }),
+    equalIfGiven(enforcements.rule, filter.rule),
+    refFilter(enforcements.rule_ref, filter.rule_ref),
+    refFilter(enforcements.trigger_ref, filter.trigger_ref),
+    equalIfGiven(enforcements.event, filter.event),
+    equalIfGiven(enforcements.status, filter.status),
+  );
+  const onPage = and(where, page.before ? lt(enforcements.id, page.before) : undefined);
+  return readPage(
+    page,
+    (limit, offset) => selectEnforcements(db, onPage, limit, offset),
+    () => db.$count(enforcements, where),
+  );
+}
+
+export function firingsOf(
+  db: Queryable,
+  event: number,
+): Promise<Pick<Enforcement, "rule_ref" | "error" | "execution">[]> {
+  const { rule_ref, error, execution } = enforcements;
+  return db.select({ rule_ref, error, execution }).from(enforcements).where(eq(enforcements.event, event));
+}

@@ -1,0 +1,108 @@
+import type { Database } from "../../platform/db/connect.ts";
+import { stringifyJson } from "../../platform/json.ts";
+import type { Firing } from "../rules/match.ts";
+import type { events } from "./tables.ts";
+
+export type Event = typeof events.$inferSelect;
+
+export interface MatchedEvent {
+  event: Event;
+  firings: Firing[];
+}
+
+export interface StoredFiring {
+  event: number;
+  rule_ref: string;
+  enforcement: number;
+  execution: number | null;
+}
+
+function jsonOrNull(value: unknown): string | null {
+  return value === null || value === undefined ? null : stringifyJson(value);
+}
+
+/** Ids come first because templates may read `event.id`, and because they make a commit safe to repeat. */
+export async function reserveEvents(
+  db: Database,
+  count: number,
+): Promise<{ ids: number[]; revision: number; now: Date }> {
+  const [row] = await db.$client<{ ids: number[]; revision: number; now: number }[]>`
+    select array(select nextval('events_id_seq') from generate_series(1, ${count}::int)) as ids, revision,
+           (extract(epoch from clock_timestamp()) * 1000)::int8 as now
+    from catalog_state`;
+  if (!row) throw new Error("the catalog is empty");
+  return { ids: row.ids, revision: row.revision, now: new Date(row.now) };
+}
+
+/**
+ * Stores events with their enforcements, executions and queue rows, in one statement and so one commit. Nothing is
+ * stored unless `revision` is still current. An event whose id or idempotency key exists is left out, with its firings.
+ */
+export async function storeEvents(
+  db: Database,
+  matched: MatchedEvent[],
+  revision: number,
+): Promise<{ stored: number[]; firings: StoredFiring[] } | "stale"> {
+  const e = matched.map(({ event }) => event);
+  const f = matched.flatMap(({ event, firings }) =>
+    firings.map((firing) => ({
+      event,
+      rule: firing.rule,
+      error: "error" in firing ? firing.error : null,
+      run: "execution" in firing ? firing.execution : undefined,
+    })),
+  );
+  const configs = f.map(({ run }) => jsonOrNull(run?.config));
+  const [row] = await db.$client<{ current: boolean; stored: number[]; firings: string | null }[]>`
+    with catalog as (select from catalog_state where revision = ${revision}),
+    new_events as (
+      insert into events (id, trigger, trigger_ref, payload, config, source, source_ref, rule, rule_ref, rule_errors,
+                          idempotency_key, hostname, created, revision)
+      select *, ${revision}::int8 from unnest(
+        ${e.map(({ id }) => id)}::int8[], ${e.map(({ trigger }) => trigger)}::int8[],
+        ${e.map(({ trigger_ref }) => trigger_ref)}::text[], ${e.map(({ payload }) => jsonOrNull(payload))}::json[],
+        ${e.map(({ config }) => jsonOrNull(config))}::json[], ${e.map(({ source }) => source)}::int8[],
+        ${e.map(({ source_ref }) => source_ref)}::text[], ${e.map(({ rule }) => rule)}::int8[],
+        ${e.map(({ rule_ref }) => rule_ref)}::text[], ${e.map(({ rule_errors }) => jsonOrNull(rule_errors))}::json[],
+        ${e.map(({ idempotency_key }) => idempotency_key)}::text[], ${e.map(({ hostname }) => hostname)}::text[],
+        ${e.map(({ created }) => created.toISOString())}::text[]::timestamptz[])
+      where exists (select from catalog)
+      on conflict do nothing
+      returning id, trigger_ref, created),
+    firing as materialized (
+      select *, nextval('enforcements_id_seq') as enforcement,
+             case when error is null then nextval('executions_id_seq') end as execution
+      from (
+        select f.*, new_events.trigger_ref, new_events.created from unnest(
+          ${f.map(({ event }) => event.id)}::int8[], ${f.map(({ rule }) => rule.id)}::int8[],
+          ${f.map(({ rule }) => rule.ref)}::text[], ${f.map(({ rule }) => jsonOrNull(rule.conditions))}::json[],
+          ${f.map(({ error }) => error)}::text[], ${configs}::json[],
+          ${f.map(({ run }) => run?.action ?? null)}::int8[], ${f.map(({ run }) => run?.action_ref ?? null)}::text[],
+          ${f.map(({ run }) => run?.secrets ?? null)}::text[], ${f.map(({ run }) => run?.executor ?? null)}::int8[],
+          ${f.map(({ run }) => run?.timeout_seconds ?? null)}::int[],
+          ${f.map(({ run }) => jsonOrNull(run?.permission_set_refs))}::json[],
+          ${f.map(({ run }) => run?.lane ?? null)}::text[], ${f.map(({ run }) => jsonOrNull(run?.plan))}::json[],
+          ${f.map(({ run }) => (run ? `{${run.retry_delays}}` : null))}::text[])
+          with ordinality as f(event, rule, rule_ref, conditions, error, config, action, action_ref, secrets, executor,
+                               timeout_seconds, permission_set_refs, lane, plan, retry_delays, position)
+        join new_events on new_events.id = f.event
+        order by position) as ordered),
+    new_enforcements as (
+      insert into enforcements (id, event, rule, rule_ref, trigger_ref, status, error, config, conditions, execution, created)
+      select enforcement, event, rule, rule_ref, trigger_ref, case when error is null then 'processed' else 'failed' end,
+             error, config, conditions, execution, created
+      from firing),
+    new_executions as (
+      insert into executions (id, action, action_ref, config, secrets, executor, timeout_seconds, permission_set_refs,
+                              enforcement, event, rule_ref, trigger_ref, created, updated)
+      select execution, action, action_ref, config, secrets, executor, timeout_seconds, permission_set_refs,
+             enforcement, event, rule_ref, trigger_ref, created, created
+      from firing where execution is not null),
+    queued as (
+      insert into execution_queue (execution, lane, plan, retry_delays)
+      select execution, lane, plan, retry_delays::float8[] from firing where execution is not null)
+    select exists (select from catalog) as current, array(select id from new_events) as stored,
+           (select json_agg(json_build_object('event', event, 'rule_ref', rule_ref, 'enforcement', enforcement,
+                                              'execution', execution)) from firing) as firings`;
+  return row?.current ? { stored: row.stored, firings: JSON.parse(row.firings ?? "[]") } : "stale";
+}

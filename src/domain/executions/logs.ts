@@ -1,0 +1,47 @@
+import { and, eq, sql } from "drizzle-orm";
+import type { Queryable } from "../../platform/db/connect.ts";
+import { executionLogs } from "./tables.ts";
+
+export type LogPiece = typeof executionLogs.$inferSelect;
+export type LogStream = LogPiece["stream"];
+/** The last piece that a reader has had. */
+export type LogPosition = Pick<LogPiece, "attempt" | "source_start">;
+
+export const LOG_START: LogPosition = { attempt: 0, source_start: 0 };
+const PIECES_PER_READ = 50;
+
+/** Returns where the stored piece ends. A piece that is sent again may have grown, and the first one stands. */
+export async function appendLog(db: Queryable, piece: LogPiece): Promise<number> {
+  const { execution, stream, attempt, source_start, source_end } = executionLogs;
+  const [stored] = await db
+    .insert(executionLogs)
+    .values(piece)
+    .onConflictDoUpdate({
+      target: [execution, stream, attempt, source_start],
+      set: { source_end: sql`execution_logs.source_end` },
+    })
+    .returning({ source_end });
+  return stored?.source_end ?? piece.source_end;
+}
+
+/** The stored output after a position, in order, a few pieces at a time. Attempts follow one another. */
+export async function* readLog(
+  db: Queryable,
+  execution: number,
+  stream: LogStream,
+  from: LogPosition,
+): AsyncGenerator<LogPiece> {
+  for (let position = from; ; ) {
+    const after = sql`(attempt, source_start) > (${position.attempt}, ${position.source_start})`;
+    const pieces = await db
+      .select()
+      .from(executionLogs)
+      .where(and(eq(executionLogs.execution, execution), eq(executionLogs.stream, stream), after))
+      .orderBy(executionLogs.attempt, executionLogs.source_start)
+      .limit(PIECES_PER_READ);
+    yield* pieces;
+    const last = pieces[PIECES_PER_READ - 1];
+    if (!last) return;
+    position = last;
+  }
+}

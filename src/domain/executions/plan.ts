@@ -1,0 +1,33 @@
+import * as v from "valibot";
+import { DELIVERIES, OUTPUT_FORMATS, PARAMETER_FORMATS } from "../catalog/fields.ts";
+
+export const FINAL_STATUSES = ["completed", "failed", "cancelled", "timeout", "abandoned"] as const;
+export const STATUSES = ["requested", "scheduling", "scheduled", "running", "canceling", ...FINAL_STATUSES] as const;
+export type Status = (typeof STATUSES)[number];
+export type FinalStatus = (typeof FINAL_STATUSES)[number];
+
+export function isFinal(status: string): boolean {
+  return FINAL_STATUSES.some((final) => final === status);
+}
+
+/** What a worker must have to take an execution. */
+export const Needs = v.object({
+  /** Runtimes by ref, each with a version constraint, or `*`. */
+  runtimes: v.record(v.string(), v.string()),
+  labels: v.record(v.string(), v.string()),
+});
+export type Needs = v.InferOutput<typeof Needs>;
+
+/** How to run an action, fixed when its execution is requested. */
+export const Plan = v.object({
+  pack_ref: v.string(),
+  digest: v.string(),
+  entrypoint: v.string(),
+  /** Null for an action that is built into the worker. */
+  runtime_ref: v.nullable(v.string()),
+  parameter_delivery: v.picklist(DELIVERIES),
+  parameter_format: v.picklist(PARAMETER_FORMATS),
+  output_format: v.picklist(OUTPUT_FORMATS),
+  needs: Needs,
+});
+export type Plan = v.InferOutput<typeof Plan>;

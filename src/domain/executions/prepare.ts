@@ -1,0 +1,146 @@
+import { createHash } from "node:crypto";
+import { invalid, UserError } from "../../platform/errors.ts";
+import { type Json, type JsonObject, valueAt } from "../../platform/json.ts";
+import { refuseProblems } from "../../platform/shapes.ts";
+import { MAX_TIMEOUT_SECONDS, type Retry } from "../catalog/fields.ts";
+import { reveal } from "../catalog/secrets.ts";
+import { type Action, getRow, isEnabled, type Snapshot } from "../catalog/snapshot.ts";
+import { BUILT_IN_PREFIX, findRuntime } from "../runtimes/resolve.ts";
+import { secretPaths, withDefaults } from "../schemas/fields.ts";
+import { validateValues } from "../schemas/validate.ts";
+import { type Hidden, hide, unhide } from "../secrets/redaction.ts";
+import type { Vault } from "../secrets/vault.ts";
+import type { Plan } from "./plan.ts";
+
+export interface ExecutionRequest {
+  parameters: JsonObject;
+  /** For each parameter, the secrets that went into it. Such a parameter is stored as a secret too. */
+  madeFromSecrets?: Record<string, Json[]>;
+  env_vars?: Record<string, string>;
+  timeout_seconds?: number | null;
+  defaultTimeout: number;
+  /** Null inherits the action's. */
+  permission_set_refs?: string[] | null;
+  worker_selector?: Record<string, string> | null;
+  executor: number | null;
+}
+
+/** What an execution keeps sealed. */
+export interface ExecutionSecrets {
+  hidden: Hidden;
+  /** The values to mask in whatever it prints. */
+  masks: Json[];
+  env_vars: Record<string, string>;
+}
+
+/** The rows of an execution and of its place in the queue. */
+export interface NewExecution {
+  action: number;
+  action_ref: string;
+  config: JsonObject;
+  secrets: string | null;
+  executor: number | null;
+  timeout_seconds: number;
+  permission_set_refs: string[];
+  /** Set when the request chose the workers, rather than the action. */
+  worker_selector: Record<string, string> | null;
+  lane: string;
+  plan: Plan;
+  retry_delays: number[];
+}
+
+export function retryDelays(retry: Retry | null): number[] {
+  if (!retry) return [];
+  const factor = (attempt: number): number =>
+    ({ constant: 1, linear: attempt, exponential: 2 ** (attempt - 1) })[retry.backoff];
+  return Array.from({ length: retry.count }, (_, index) =>
+    Math.min(retry.delay * factor(index + 1), retry.max_delay ?? MAX_TIMEOUT_SECONDS),
+  );
+}
+
+function planOf(snapshot: Snapshot, action: Action, labels: Record<string, string>): Plan {
+  const { ref: pack_ref, digest } = getRow(snapshot, "packs", action.pack_ref ?? "");
+  const { entrypoint, parameter_delivery, parameter_format, output_format } = action;
+  const refOf = (word: string): string => findRuntime(snapshot.runtimes, word, pack_ref)?.ref ?? word;
+  const runtime_ref =
+    action.runtime_ref === null || entrypoint.startsWith(BUILT_IN_PREFIX) ? null : refOf(action.runtime_ref);
+  const runtimes = Object.fromEntries(
+    Object.entries(action.required_worker_runtimes).map(([word, version]) => [refOf(word), version]),
+  );
+  if (runtime_ref) runtimes[runtime_ref] = action.runtime_version_constraint ?? runtimes[runtime_ref] ?? "*";
+  return {
+    pack_ref,
+    digest,
+    entrypoint,
+    runtime_ref,
+    parameter_delivery,
+    parameter_format,
+    output_format,
+    needs: { runtimes, labels },
+  };
+}
+
+/** Checks a request against its action and works out what to store. Throws a UserError when it cannot run. */
+export function prepareExecution(
+  snapshot: Snapshot,
+  vault: Vault,
+  action: Action,
+  request: ExecutionRequest,
+): NewExecution {
+  if (!isEnabled(snapshot, action))
+    throw new UserError("CONFLICT", `Action '${action.ref}' is disabled; enable it first`);
+  if (action.workflow_file) throw invalid(`Action '${action.ref}' is a workflow, and workflows cannot run yet`);
+  const schema = reveal(vault, action).param_schema;
+  const parameters = withDefaults(schema, request.parameters);
+  refuseProblems(validateValues(schema, parameters), `Wrong parameters for ${action.ref}: `);
+
+  const declared = secretPaths(schema, parameters);
+  const derived = Object.entries(request.madeFromSecrets ?? {}).filter(([, sources]) => sources.length > 0);
+  const { visible, hidden } = hide(parameters, [...declared, ...derived.map(([name]) => [name])]);
+  const masks = [
+    ...declared.map((path) => valueAt(parameters, path) ?? null),
+    ...derived.flatMap(([, sources]) => sources),
+  ];
+  const secrets: ExecutionSecrets = { hidden, masks, env_vars: request.env_vars ?? {} };
+  const plan = planOf(snapshot, action, request.worker_selector ?? action.worker_selector);
+  return {
+    action: action.id,
+    action_ref: action.ref,
+    config: visible,
+    secrets: hidden.length > 0 || Object.keys(secrets.env_vars).length > 0 ? vault.seal(secrets) : null,
+    executor: request.executor,
+    timeout_seconds: request.timeout_seconds ?? action.timeout_seconds ?? request.defaultTimeout,
+    permission_set_refs: request.permission_set_refs ?? action.default_execution_permission_set_refs,
+    lane: `${action.id}:${createHash("sha256").update(JSON.stringify(plan.needs)).digest("base64url").slice(0, 16)}`,
+    worker_selector: request.worker_selector ?? null,
+    plan,
+    retry_delays: retryDelays(action.retry),
+  };
+}
+
+export function openSecrets(vault: Vault, sealed: string | null): ExecutionSecrets {
+  return sealed ? vault.open<ExecutionSecrets>(sealed) : { hidden: [], masks: [], env_vars: {} };
+}
+
+/** The request that an execution was made from. What was secret in it stays secret. */
+export function repeatOf(
+  vault: Vault,
+  {
+    config,
+    secrets,
+    timeout_seconds,
+    permission_set_refs,
+    worker_selector,
+  }: Pick<NewExecution, "config" | "secrets" | "timeout_seconds" | "permission_set_refs" | "worker_selector">,
+): Omit<ExecutionRequest, "defaultTimeout" | "executor"> {
+  const { hidden, masks, env_vars } = openSecrets(vault, secrets);
+  const madeFromSecrets = Object.fromEntries(hidden.map(([[name]]) => [name, masks]));
+  return {
+    parameters: unhide(config, hidden),
+    madeFromSecrets,
+    env_vars,
+    timeout_seconds,
+    permission_set_refs,
+    worker_selector,
+  };
+}

@@ -1,0 +1,198 @@
+import type { Database } from "../../platform/db/connect.ts";
+import { type JsonObject, parseJson } from "../../platform/json.ts";
+import { type ExecutionNews, NEWS_SQL, newsOf } from "./news.ts";
+import type { Needs, Plan } from "./plan.ts";
+
+// The statements that hand waiting executions to workers. Each is one commit.
+
+/** One try at an execution, on one worker process. */
+export interface Attempt {
+  execution: number;
+  attempt: number;
+  incarnation: string;
+}
+
+export interface Lane {
+  lane: string;
+  needs: Needs;
+  /** Those that are due, oldest first. */
+  waiting: number[];
+  /** Until the first that is not due yet. */
+  dueInMs: number | null;
+}
+
+/** Walks the index from lane to lane, so the cost follows the number of lanes and not the depth of the queue. */
+export async function waitingLanes(db: Database, perLane: number): Promise<Lane[]> {
+  const rows = await db.$client<{ lane: string; plan: string; waiting: number[]; due_in_ms: number | null }[]>`
+    with recursive lanes as (
+      (select lane, plan from execution_queue where incarnation is null order by lane limit 1)
+      union all
+      select next.lane, next.plan from lanes, lateral (
+        select lane, plan from execution_queue where incarnation is null and lane > lanes.lane order by lane limit 1) next)
+    select lane, plan,
+           array(select execution from execution_queue q
+                 where incarnation is null and q.lane = lanes.lane and not_before <= now()
+                 order by not_before, execution limit ${perLane}) as waiting,
+           (select (extract(epoch from min(not_before) - now()) * 1000)::float8 from execution_queue q
+            where incarnation is null and q.lane = lanes.lane and not_before > now()) as due_in_ms
+    from lanes`;
+  return rows.map(({ lane, plan, waiting, due_in_ms }) => ({
+    lane,
+    needs: (JSON.parse(plan) as Plan).needs,
+    waiting,
+    dueInMs: due_in_ms,
+  }));
+}
+
+/** Everything that a dispatch is made from. */
+export interface Assigned extends Attempt {
+  plan: Plan;
+  action_ref: string;
+  config: JsonObject;
+  secrets: string | null;
+  timeout_seconds: number;
+  permission_set_refs: string[];
+  executor: number | null;
+  rule_ref: string | null;
+  trigger_ref: string | null;
+}
+
+type AssignedRow = Omit<Assigned, "plan" | "config" | "permission_set_refs"> & {
+  plan: string;
+  config: string;
+  permission_set_refs: string;
+};
+
+const ASSIGNED_SQL = `queued.execution, queued.attempt, queued.incarnation, queued.plan, executions.action_ref, executions.config,
+  executions.secrets, executions.timeout_seconds, executions.permission_set_refs, executions.executor,
+  executions.rule_ref, executions.trigger_ref`;
+
+function assignedOf(row: AssignedRow): Assigned {
+  const config = parseJson(row.config) as JsonObject;
+  return { ...row, plan: JSON.parse(row.plan), config, permission_set_refs: JSON.parse(row.permission_set_refs) };
+}
+
+/** Gives executions to workers. One that another executor took first, or whose worker is no longer fit, is left out. */
+export async function claim(
+  db: Database,
+  wanted: { execution: number; incarnation: string }[],
+): Promise<{ assigned: Assigned[]; news: ExecutionNews[] }> {
+  const sql = db.$client;
+  const rows = await sql<(AssignedRow & { news: string })[]>`
+    with free as (
+      select q.execution, wanted.incarnation, workers.id as worker
+      from unnest(${wanted.map(({ execution }) => execution)}::int8[],
+                  ${wanted.map(({ incarnation }) => incarnation)}::text[]) as wanted(execution, incarnation)
+      join workers on workers.incarnation = wanted.incarnation and workers.status = 'active' and not workers.cordoned
+      join execution_queue q on q.execution = wanted.execution
+      where q.incarnation is null and q.not_before <= now()
+      for update of q skip locked),
+    queued as (
+      update execution_queue q set incarnation = free.incarnation, unplaceable_since = null
+      from free where q.execution = free.execution
+      returning q.*, free.worker)
+    update executions set status = 'scheduled', status_reason = null, worker = queued.worker, updated = now()
+    from queued, executions old where executions.id = queued.execution and old.id = queued.execution
+    returning ${sql.unsafe(ASSIGNED_SQL)}, ${sql.unsafe(NEWS_SQL)} as news`;
+  return { assigned: rows.map(assignedOf).sort((a, b) => a.execution - b.execution), news: newsOf(rows) };
+}
+
+/** Marks attempts as sent more than once, before they are, so that a late refusal cannot put them back in the queue. */
+export async function claimAgain(db: Database, incarnation: string, ids: number[]): Promise<Assigned[]> {
+  const sql = db.$client;
+  const rows = await sql<AssignedRow[]>`
+    update execution_queue queued set resent = true from executions
+    where queued.execution = any(${ids}::int8[]) and queued.incarnation = ${incarnation} and executions.id = queued.execution
+    returning ${sql.unsafe(ASSIGNED_SQL)}`;
+  return rows.map(assignedOf);
+}
+
+/**
+ * Puts attempts that certainly never started back in the queue, in their old place. With `evenIfResent`, the worker
+ * itself has said that it will start nothing more. One that was cancelled meanwhile ends there.
+ */
+export async function requeue(db: Database, attempts: Attempt[], evenIfResent: boolean): Promise<ExecutionNews[]> {
+  const sql = db.$client;
+  const rows = await sql<{ news: string }[]>`
+    with held as (
+      select q.execution, q.cancel_requested from execution_queue q
+      join unnest(${attempts.map(({ execution }) => execution)}::int8[], ${attempts.map(({ attempt }) => attempt)}::int[],
+                  ${attempts.map(({ incarnation }) => incarnation)}::text[]) as refused(execution, attempt, incarnation)
+        using (execution, attempt, incarnation)
+      where ${evenIfResent}::bool or not q.resent
+      order by execution for update of q),
+    released as (
+      update execution_queue set incarnation = null, resent = false
+      where execution in (select execution from held where not cancel_requested)),
+    dropped as (delete from execution_queue where execution in (select execution from held where cancel_requested))
+    update executions set worker = null, updated = now(),
+           status = case when cancel_requested then 'cancelled' else 'requested' end,
+           finished_at = case when cancel_requested then now() end
+    from held, executions old where executions.id = held.execution and old.id = held.execution
+    returning ${sql.unsafe(NEWS_SQL)} as news`;
+  return newsOf(rows);
+}
+
+export async function markRunning(db: Database, attempts: Attempt[]): Promise<ExecutionNews[]> {
+  const sql = db.$client;
+  const rows = await sql<{ news: string }[]>`
+    with held as (
+      select q.execution from execution_queue q
+      join unnest(${attempts.map(({ execution }) => execution)}::int8[], ${attempts.map(({ attempt }) => attempt)}::int[],
+                  ${attempts.map(({ incarnation }) => incarnation)}::text[]) as started(execution, attempt, incarnation)
+        using (execution, attempt, incarnation)
+      order by execution for update of q)
+    update executions set status = 'running', started_at = coalesce(executions.started_at, now()), updated = now()
+    from held, executions old
+    where executions.id = held.execution and old.id = held.execution and executions.status = 'scheduled'
+    returning ${sql.unsafe(NEWS_SQL)} as news`;
+  return newsOf(rows);
+}
+
+export interface HeldAttempt extends Attempt {
+  cancel_requested: boolean;
+  status: string;
+}
+
+export async function attemptsOf(db: Database, incarnation: string): Promise<HeldAttempt[]> {
+  return db.$client<HeldAttempt[]>`
+    select q.execution, q.attempt, q.incarnation, q.cancel_requested, e.status
+    from execution_queue q join executions e on e.id = q.execution where q.incarnation = ${incarnation}`;
+}
+
+/** Attempts whose worker process is no longer the active one under its name. */
+export async function orphanedAttempts(
+  db: Database,
+): Promise<(Attempt & { worker: string | null; replaced: boolean })[]> {
+  return db.$client`
+    select q.execution, q.attempt, q.incarnation, w.name as worker, w.incarnation is distinct from q.incarnation as replaced
+    from execution_queue q join executions e on e.id = q.execution left join workers w on w.id = e.worker
+    where q.incarnation is not null and (w.incarnation is distinct from q.incarnation or w.status = 'inactive')
+    limit 1000`;
+}
+
+/** Shows on a lane's executions why no worker can take them, or with null, that one can again. */
+export async function explainWaiting(db: Database, lane: string, reason: string | null): Promise<void> {
+  await db.$client`
+    with affected as (
+      select q.execution from execution_queue q join executions e on e.id = q.execution
+      where q.lane = ${lane} and q.incarnation is null and q.not_before <= now()
+        and case when ${reason}::text is null then q.unplaceable_since is not null
+                 else e.status_reason is distinct from ${reason} end
+      limit 5000 for update of q skip locked),
+    marked as (
+      update execution_queue set unplaceable_since = case when ${reason}::text is not null then coalesce(unplaceable_since, now()) end
+      where execution in (select execution from affected))
+    update executions set status_reason = ${reason}, updated = now() where id in (select execution from affected)`;
+}
+
+export async function unplaceableFor(
+  db: Database,
+  lane: string,
+  seconds: number,
+): Promise<{ execution: number; attempt: number }[]> {
+  return db.$client`
+    select execution, attempt from execution_queue
+    where lane = ${lane} and incarnation is null and unplaceable_since < now() - make_interval(secs => ${seconds})
+    limit 1000`;
+}

@@ -1,0 +1,89 @@
+import type { Database } from "../../platform/db/connect.ts";
+import { type JsonObject, stringifyJson } from "../../platform/json.ts";
+import type { LogPiece } from "./logs.ts";
+import { type ExecutionNews, NEWS_SQL, newsOf } from "./news.ts";
+import type { FinalStatus } from "./plan.ts";
+
+/** How an attempt ended. `incarnation` is null for one that no worker ever had, which is not retried. */
+export interface Ending {
+  execution: number;
+  attempt: number;
+  incarnation: string | null;
+  status: FinalStatus;
+  reason: string | null;
+  result: JsonObject;
+  /** How long ago it started. A duration, so that the worker's clock does not matter. */
+  started_ms_ago?: number;
+  logs?: LogPiece[];
+}
+
+/**
+ * Ends attempts, in one commit: each execution becomes final and leaves the queue, or waits for its retry. An attempt
+ * that is not the execution's current one changes nothing but the logs, and is missing from the result.
+ */
+export async function endAttempts(db: Database, endings: Ending[]): Promise<ExecutionNews[]> {
+  const sql = db.$client;
+  const logs = endings.flatMap((ending) => ending.logs ?? []);
+  const rows = await sql<{ news: string }[]>`
+    with ending as (
+      select distinct on (execution, attempt) * from unnest(
+        ${endings.map(({ execution }) => execution)}::int8[], ${endings.map(({ attempt }) => attempt)}::int[],
+        ${endings.map(({ incarnation }) => incarnation)}::text[], ${endings.map(({ status }) => status)}::text[],
+        ${endings.map(({ reason }) => reason)}::text[], ${endings.map(({ result }) => stringifyJson(result))}::json[],
+        ${endings.map(({ started_ms_ago }) => started_ms_ago ?? null)}::float8[])
+        as ending(execution, attempt, incarnation, status, reason, result, started_ms_ago)),
+    live as (
+      select ending.*, case when ending.status in ('failed', 'timeout', 'abandoned') and q.incarnation is not null
+                             and not q.cancel_requested then q.retry_delays[q.attempt] end as delay
+      from ending join execution_queue q using (execution, attempt)
+      where q.incarnation is not distinct from ending.incarnation
+      order by execution for update of q),
+    finished as (delete from execution_queue where execution in (select execution from live where delay is null)),
+    retried as (
+      update execution_queue q set attempt = q.attempt + 1, incarnation = null, resent = false,
+             not_before = now() + make_interval(secs => live.delay)
+      from live where q.execution = live.execution and live.delay is not null),
+    remembered as (
+      insert into execution_attempts (execution, attempt, status, result)
+      select execution, attempt, status, result from live where delay is not null),
+    logged as (
+      insert into execution_logs (execution, attempt, stream, source_start, source_end, text)
+      select * from unnest(
+        ${logs.map(({ execution }) => execution)}::int8[], ${logs.map(({ attempt }) => attempt)}::int[],
+        ${logs.map(({ stream }) => stream)}::text[], ${logs.map(({ source_start }) => source_start)}::int[],
+        ${logs.map(({ source_end }) => source_end)}::int[], ${logs.map(({ text }) => text)}::text[]) as piece(execution)
+      where exists (select from executions where id = piece.execution)
+      on conflict do nothing)
+    update executions set updated = now(),
+           status = case when delay is null then live.status else 'requested' end,
+           status_reason = case when delay is not null
+                                then format('Attempt %s ended as %s; retrying after %s s', live.attempt, live.status, delay)
+                                when live.status = 'cancelled' then coalesce(executions.status_reason, live.reason)
+                                else live.reason end,
+           result = case when delay is null then live.result end,
+           attempt = live.attempt + (delay is not null)::int,
+           started_at = coalesce(executions.started_at, case when started_ms_ago is not null
+                                 then greatest(executions.created, now() - started_ms_ago * interval '1 ms') end),
+           finished_at = case when delay is null then now() end
+    from live, executions old where executions.id = live.execution and old.id = live.execution
+    returning ${sql.unsafe(NEWS_SQL)} as news`;
+  return newsOf(rows);
+}
+
+/** A result for an attempt that was given up replaces `abandoned`, or stands beside it if a retry has followed. */
+export async function recordLateResult(
+  db: Database,
+  { execution, attempt, status, reason, result }: Ending,
+): Promise<ExecutionNews[]> {
+  const sql = db.$client;
+  const text = stringifyJson(result);
+  const rows = await sql<{ news: string }[]>`
+    with beside as (
+      update execution_attempts set late_result = ${text}::json
+      where execution = ${execution} and attempt = ${attempt} and status = 'abandoned')
+    update executions set status = ${status}, status_reason = ${reason}, result = ${text}::json, finished_at = now(), updated = now()
+    from executions old
+    where executions.id = ${execution} and old.id = executions.id and executions.attempt = ${attempt} and executions.status = 'abandoned'
+    returning ${sql.unsafe(NEWS_SQL)} as news`;
+  return newsOf(rows);
+}

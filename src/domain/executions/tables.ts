@@ -1,0 +1,107 @@
+import { sql } from "drizzle-orm";
+import { boolean, doublePrecision, index, integer, pgTable, primaryKey, text } from "drizzle-orm/pg-core";
+import { int8, json, moment, primaryId, stamp } from "../../platform/db/columns.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import { FINAL_STATUSES, type Plan, STATUSES } from "./plan.ts";
+
+export const executions = pgTable(
+  "executions",
+  {
+    id: primaryId(),
+    action: int8(),
+    action_ref: text().notNull(),
+    /** The parameters, with secrets redacted. */
+    config: json().$type<JsonObject>().notNull(),
+    /** Sealed `ExecutionSecrets`. */
+    secrets: text(),
+    status: text({ enum: STATUSES }).notNull().default("requested"),
+    status_reason: text(),
+    result: json().$type<JsonObject>(),
+    attempt: integer().notNull().default(1),
+    parent: int8(),
+    original_execution: int8(),
+    enforcement: int8(),
+    event: int8(),
+    rule_ref: text(),
+    trigger_ref: text(),
+    /** The identity that asked for it. */
+    executor: int8(),
+    worker: int8(),
+    timeout_seconds: integer().notNull(),
+    permission_set_refs: json().$type<string[]>().notNull(),
+    worker_selector: json().$type<Record<string, string>>(),
+    started_at: moment(),
+    finished_at: moment(),
+    created: stamp(),
+    updated: stamp(),
+  },
+  (table) => [
+    index().on(table.action_ref, table.id),
+    index().on(table.rule_ref, table.id).where(sql`rule_ref is not null`),
+    index().on(table.trigger_ref, table.id).where(sql`trigger_ref is not null`),
+    index().on(table.status, table.id),
+    index().on(table.enforcement).where(sql`enforcement is not null`),
+    index().on(table.parent).where(sql`parent is not null`),
+  ],
+);
+
+// Drizzle needs a fresh column builder for each table, and infers the column from the result.
+const ofExecution = () =>
+  int8()
+    .notNull()
+    .references(() => executions.id, { onDelete: "cascade" });
+
+/** One row for each execution that is not final. Whoever changes an execution's status locks this row first. */
+export const executionQueue = pgTable(
+  "execution_queue",
+  {
+    execution: ofExecution().primaryKey(),
+    /** Shared by executions of one action with the same needs. Lanes are served in turn, so none blocks another. */
+    lane: text().notNull(),
+    plan: json().$type<Plan>().notNull(),
+    attempt: integer().notNull().default(1),
+    /** The wait in seconds after each attempt that may be retried. */
+    retry_delays: doublePrecision().array().notNull(),
+    not_before: stamp(),
+    /** Since when no worker has been able to take it. */
+    unplaceable_since: moment(),
+    /** The worker process that the attempt was given to. */
+    incarnation: text(),
+    /** Once sent a second time, an attempt may have started even though its first send was refused. */
+    resent: boolean().notNull().default(false),
+    cancel_requested: boolean().notNull().default(false),
+  },
+  (table) => [
+    index("execution_queue_waiting").on(table.lane, table.not_before, table.execution).where(sql`incarnation is null`),
+    index().on(table.incarnation).where(sql`incarnation is not null`),
+  ],
+);
+
+/** The attempts that were followed by a retry. */
+export const executionAttempts = pgTable(
+  "execution_attempts",
+  {
+    execution: ofExecution(),
+    attempt: integer().notNull(),
+    status: text({ enum: FINAL_STATUSES }).notNull(),
+    result: json().$type<JsonObject>(),
+    /** What its worker reported after the attempt had been given up as abandoned. */
+    late_result: json().$type<JsonObject>(),
+    finished_at: stamp(),
+  },
+  (table) => [primaryKey({ columns: [table.execution, table.attempt] })],
+);
+
+export const executionLogs = pgTable(
+  "execution_logs",
+  {
+    execution: ofExecution(),
+    stream: text({ enum: ["stdout", "stderr"] }).notNull(),
+    attempt: integer().notNull(),
+    /** The part of the worker's stream, before masking, that this row stands for. */
+    source_start: integer().notNull(),
+    source_end: integer().notNull(),
+    text: text().notNull(),
+  },
+  (table) => [primaryKey({ columns: [table.execution, table.stream, table.attempt, table.source_start] })],
+);

@@ -1,0 +1,110 @@
+import { UserError } from "../../platform/errors.ts";
+import { childOf, type Json, type JsonObject, jsonEquals } from "../../platform/json.ts";
+import { CONSTRAINT_NAMES, type Constraints, type Grant, type Permission, RESOURCES, VERBS } from "./grants.ts";
+
+/** Who is calling, and what they may do. */
+export interface Principal {
+  kind: "access" | "execution";
+  identity: number | null;
+  login: string;
+  attributes: JsonObject;
+  permissionSets: string[];
+  grants: Grant[];
+  /** The execution that an execution token belongs to. */
+  execution?: { id: number; action_ref: string };
+}
+
+/** What constraints are held against. A constraint on a fact that the target lacks does not hold. */
+export interface Target {
+  id?: number;
+  ref?: string;
+  pack_ref?: string | null;
+  owner_identity?: number | null;
+  owner_type?: string;
+  owner_ref?: string | null;
+  encrypted?: boolean;
+  /** An execution's id, then its ancestors'. */
+  lineage?: number[];
+}
+
+export function packOf(ref: string): string {
+  return ref.split(".", 1)[0] ?? ref;
+}
+
+/** The constraints of each grant that gives the permission to this caller. `{}` is an unconstrained one. */
+export function scopesOf({ grants, attributes }: Principal, permission: Permission): Constraints[] {
+  const [resource, verb = ""] = permission.split(":");
+  return grants
+    .filter((grant) => grant.resource === resource && grant.actions.includes(verb))
+    .map(({ constraints }) => constraints ?? {})
+    .filter((constraints) => Object.keys(constraints).every((name) => CONSTRAINT_NAMES.includes(name)))
+    .filter((constraints) =>
+      Object.entries(constraints.attributes ?? {}).every(([name, value]) =>
+        jsonEquals(childOf(attributes, name) ?? null, value),
+      ),
+    );
+}
+
+function within(scope: Constraints, target: Target, { identity, execution }: Principal): boolean {
+  const among = <T>(allowed: T[] | null | undefined, value: T | null | undefined): boolean =>
+    !allowed || (value !== null && value !== undefined && allowed.includes(value));
+  const owner = target.owner_identity ?? null;
+  const reach = scope.execution_scope === "self" ? target.lineage?.slice(0, 1) : target.lineage;
+  return (
+    among(scope.pack_refs, target.pack_ref) &&
+    among(scope.refs, target.ref) &&
+    among(scope.ids, target.id) &&
+    among(scope.owner_types, target.owner_type) &&
+    among(scope.owner_refs, target.owner_ref) &&
+    // Nothing has a visibility yet, and so everything is public.
+    among(scope.visibility, "public") &&
+    (scope.owner !== "self" || (owner !== null && owner === identity)) &&
+    (scope.owner !== "none" || owner === null) &&
+    (scope.encrypted ?? target.encrypted) === target.encrypted &&
+    ((scope.execution_scope ?? "any") === "any" || among(reach ?? [], execution?.id))
+  );
+}
+
+export function allows(principal: Principal, permission: Permission, target: Target): boolean {
+  return scopesOf(principal, permission).some((scope) => within(scope, target, principal));
+}
+
+export function forbidden(permission: Permission, target?: Target): UserError {
+  const on = target?.ref ? ` on '${target.ref}'` : target?.id ? ` on ${target.id}` : "";
+  return new UserError(
+    "FORBIDDEN",
+    `This needs the grant ${permission}${on}; ask an administrator for a permission set that has it`,
+  );
+}
+
+export function demand(principal: Principal, permission: Permission, target: Target): void {
+  if (!allows(principal, permission, target)) throw forbidden(permission, target);
+}
+
+/** Whether the narrow constraints allow nothing that the wide ones do not. */
+function narrows(narrow: Constraints, wide: Constraints): boolean {
+  return Object.entries(wide).every(([name, limit]) => {
+    const own = narrow[name] as Json | undefined;
+    if (limit === null || limit === undefined || limit === "any" || name === "attributes") return true;
+    if (Array.isArray(limit)) return Array.isArray(own) && own.every((item) => limit.includes(item));
+    return own === limit;
+  });
+}
+
+/** The first permission among the grants that goes beyond what the caller holds. */
+export function firstUnheld(principal: Principal, grants: Grant[]): string | undefined {
+  for (const { resource, actions, constraints } of grants) {
+    for (const verb of actions) {
+      const permission = `${resource}:${verb}`;
+      // A permission that does not exist gives nothing.
+      if (!isKnown(permission)) continue;
+      if (!scopesOf(principal, permission).some((scope) => narrows(constraints ?? {}, scope))) return permission;
+    }
+  }
+  return undefined;
+}
+
+function isKnown(permission: string): permission is Permission {
+  const [resource, verb] = permission.split(":");
+  return RESOURCES.some((known) => known === resource) && VERBS.some((known) => known === verb);
+}

@@ -1,0 +1,48 @@
+import { boolean, integer, pgTable, primaryKey, text, unique } from "drizzle-orm/pg-core";
+import { int8, json, primaryId, stamp } from "../../platform/db/columns.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import { permissionSets } from "../catalog/tables.ts";
+
+export const identities = pgTable("identities", {
+  id: primaryId(),
+  login: text().notNull().unique(),
+  display_name: text(),
+  password_hash: text(),
+  /** Counts password changes. A refresh token from before the latest one is void. */
+  password_epoch: integer().notNull().default(0),
+  attributes: json().$type<JsonObject>().notNull(),
+  frozen: boolean().notNull().default(false),
+  /** The admin that the first start made. The owner of the data directory acts under this name. */
+  is_founder: boolean().notNull().default(false),
+  created: stamp(),
+  updated: stamp(),
+});
+
+export const identityRoles = pgTable(
+  "identity_roles",
+  {
+    identity: int8()
+      .notNull()
+      .references(() => identities.id, { onDelete: "cascade" }),
+    role: text().notNull(),
+  },
+  (table) => [primaryKey({ columns: [table.identity, table.role] })],
+);
+
+/** Gives a permission set to an identity or to a role. */
+export const permissionAssignments = pgTable(
+  "permission_assignments",
+  {
+    id: primaryId(),
+    identity_id: int8().references(() => identities.id, { onDelete: "cascade" }),
+    role: text(),
+    permission_set_ref: text()
+      .notNull()
+      .references(() => permissionSets.ref, { onDelete: "cascade" }),
+    created: stamp(),
+  },
+  (table) => [
+    unique().on(table.identity_id, table.permission_set_ref),
+    unique().on(table.role, table.permission_set_ref),
+  ],
+);

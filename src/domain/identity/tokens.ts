@@ -1,0 +1,41 @@
+import { createSecretKey, type KeyObject } from "node:crypto";
+import jwt from "jsonwebtoken";
+import * as v from "valibot";
+import { UserError } from "../../platform/errors.ts";
+
+const common = { sub: v.string(), login: v.string() };
+
+const Claims = v.variant("token_type", [
+  v.object({ ...common, token_type: v.literal("access") }),
+  v.object({ ...common, token_type: v.literal("refresh"), metadata: v.object({ password_epoch: v.number() }) }),
+]);
+
+export type Claims = v.InferOutput<typeof Claims>;
+
+/** A missing or bad token. It has an error body of its own, which clients of upstream expect. */
+export class TokenError extends UserError {
+  constructor(message: string) {
+    super("UNAUTHORIZED", message);
+  }
+}
+
+export class Tokens {
+  private readonly key: KeyObject;
+
+  constructor(secret: string) {
+    this.key = createSecretKey(Buffer.from(secret));
+  }
+
+  sign(claims: Claims, lifeSeconds: number): string {
+    return jwt.sign(claims, this.key, { algorithm: "HS256", expiresIn: Math.ceil(lifeSeconds) });
+  }
+
+  verify(token: string): Claims & { exp: number } {
+    try {
+      const payload = jwt.verify(token, this.key, { algorithms: ["HS256"] });
+      return { ...v.parse(Claims, payload), ...v.parse(v.object({ exp: v.number() }), payload) };
+    } catch (error) {
+      throw new TokenError(error instanceof jwt.TokenExpiredError ? "The token has expired" : "The token is not valid");
+    }
+  }
+}

@@ -1,0 +1,232 @@
+import { posix } from "node:path";
+import type * as v from "valibot";
+import type { JsonObject } from "../../platform/json.ts";
+import { didYouMean } from "../../platform/text.ts";
+import { qualify } from "../catalog/fields.ts";
+import type { ComponentKind, Definitions, Draft } from "../catalog/snapshot.ts";
+import { newWebhookKey } from "../events/webhook-keys.ts";
+import { STANDARD_SET } from "../identity/delegation.ts";
+import { expandWildcards } from "../identity/grants.ts";
+import { checkRule } from "../rules/check.ts";
+import { NATIVE, SHELL, shortName } from "../runtimes/definition.ts";
+import { BUILT_IN_PREFIX, chooseRuntime, looksLikeFile } from "../runtimes/resolve.ts";
+import { schemaNotes } from "../schemas/validate.ts";
+import { staysInside } from "./bundle.ts";
+import * as shapes from "./file-shapes.ts";
+import { type PackSource, type Parsed, report } from "./pack-source.ts";
+
+export interface DraftContext {
+  source: PackSource;
+  packRef: string;
+  /** What is installed, with this pack's earlier components in their new state. */
+  view: Definitions;
+  /** Whether one of the pack's files failed to parse, and may have defined what another refers to. */
+  incomplete: boolean;
+}
+
+export interface Drafted<K extends ComponentKind> {
+  draft: Draft<K>;
+  parsed: Parsed<unknown>;
+}
+
+type Output<File extends { shape: v.GenericSchema }> = v.InferOutput<File["shape"]>;
+type Common = Pick<
+  Draft<"rules">,
+  "ref" | "label" | "description" | "tags" | "enabled" | "enabled_by_operator" | "pack_ref" | "is_adhoc"
+>;
+type Script = Pick<
+  Draft<"sensors">,
+  | "entrypoint"
+  | "runtime_ref"
+  | "runtime_version_constraint"
+  | "param_schema"
+  | "worker_selector"
+  | "worker_tolerations"
+  | "worker_affinity"
+>;
+
+function common(
+  { value, error }: Parsed<Output<(typeof shapes.componentFiles)[ComponentKind]>>,
+  packRef: string,
+): Common {
+  const ref = qualify(value.ref, packRef);
+  if (!ref.startsWith(`${packRef}.`)) error(["ref"], `'${ref}' must start with '${packRef}.', the ref of its pack`);
+  const { label = shortName(ref), description, tags, enabled } = value;
+  return { ref, label, description, tags, enabled, enabled_by_operator: false, pack_ref: packRef, is_adhoc: false };
+}
+
+function checkedSchema(schema: JsonObject | null, { warn }: Parsed<unknown>): JsonObject | null {
+  report(schemaNotes(schema), warn, ["parameters"]);
+  return schema;
+}
+
+/** The file that an entry point names, allowing for the letter case and slashes of other systems. */
+function findEntry({ files }: PackSource, folder: string, entry: string): string | undefined {
+  const path = posix.join(folder, entry.trim().replaceAll("\\", "/"));
+  const alike = files.has(path)
+    ? [path]
+    : [...files.keys()].filter((each) => each.toLowerCase() === path.toLowerCase());
+  return alike.length === 1 && alike[0] ? posix.relative(folder, alike[0]) : undefined;
+}
+
+function script(
+  parsed: Parsed<Output<typeof shapes.actionFile | typeof shapes.sensorFile>>,
+  folder: string,
+  { source, packRef, view }: DraftContext,
+): Script {
+  const { value, error, warn } = parsed;
+  const written = value.entry_point ?? "";
+  const file = findEntry(source, folder, written);
+  const entrypoint = file ?? written;
+  const needsRuntime = written !== "" && !written.startsWith(BUILT_IN_PREFIX);
+  const isFile = file !== undefined || (looksLikeFile(written) && written.includes("."));
+  const runtime_ref = needsRuntime
+    ? chooseRuntime(view.runtimes, { explicit: value.runner_type, entrypoint, packRef, isFile })
+    : null;
+  if (runtime_ref && !view.runtimes.has(runtime_ref))
+    warn(["runner_type"], `no runtime '${runtime_ref}' is defined, so this cannot run until one is`);
+  if (runtime_ref && !file && (isFile || runtime_ref !== SHELL)) {
+    if (staysInside(posix.join(folder, written)))
+      warn(["entry_point"], `there is no file ${posix.join(folder, written)} in the pack`);
+    else error(["entry_point"], `it must name a file inside the pack, from its ${folder} folder`);
+  }
+  for (const key of ["worker_tolerations", "worker_affinity"] as const) {
+    if (Object.keys(value[key]).length > 0) warn([key], "it is kept but has no effect; use worker_selector");
+  }
+  const { worker_selector, worker_tolerations, worker_affinity } = value;
+  return {
+    entrypoint,
+    runtime_ref,
+    runtime_version_constraint: value.runtime_version,
+    param_schema: checkedSchema(value.parameters, parsed),
+    worker_selector,
+    worker_tolerations,
+    worker_affinity,
+  };
+}
+
+/** A missing component of the pack itself is a mistake. One of another pack may just not be installed yet. */
+function checkReference(
+  parsed: Parsed<unknown>,
+  key: string,
+  kind: "triggers" | "actions" | "permissionSets",
+  ref: string,
+  { view, packRef, incomplete }: DraftContext,
+): void {
+  if (view[kind].has(ref)) return;
+  if (!ref.startsWith(`${packRef}.`)) parsed.warn([key], `'${ref}' is not installed, so this cannot work until it is`);
+  else if (!incomplete) parsed.error([key], `the pack does not define '${ref}'${didYouMean(ref, view[kind].keys())}`);
+}
+
+function permissionSetRefs(refs: string[], parsed: Parsed<unknown>, key: string, context: DraftContext): string[] {
+  const qualified = refs.map((ref) => (ref === STANDARD_SET ? ref : qualify(ref, context.packRef)));
+  for (const ref of qualified) if (ref !== STANDARD_SET) checkReference(parsed, key, "permissionSets", ref, context);
+  return qualified;
+}
+
+function drafter<K extends ComponentKind, T>(
+  file: { shape: v.GenericSchema<unknown, T> & { entries: object }; aliases: shapes.Aliases },
+  toDraft: (parsed: Parsed<T>, context: DraftContext) => Draft<K>,
+): (path: string, context: DraftContext) => Drafted<K> | undefined {
+  return (path, context) => {
+    const errorsBefore = context.source.errors.length;
+    const parsed = context.source.parse(path, file);
+    if (context.source.errors.length > errorsBefore) context.source.unreadable++;
+    return parsed && { parsed, draft: toDraft(parsed, context) };
+  };
+}
+
+/** Turns one file of each kind into a definition, reporting what is wrong with it to the pack's source. */
+export const drafters: { [K in ComponentKind]: (path: string, context: DraftContext) => Drafted<K> | undefined } = {
+  permissionSets: drafter(shapes.permissionSetFile, (parsed, { packRef }) => ({
+    ...common(parsed, packRef),
+    grants: expandWildcards(parsed.value.grants),
+  })),
+
+  runtimes: drafter(shapes.runtimeFile, (parsed, { packRef }) => {
+    const { aliases, distributions, installation, execution_config, versions } = parsed.value;
+    const base = common(parsed, packRef);
+    const ref = base.ref.replace(/^([^.]+)\.(action|sensor)\./, "$1.");
+    return {
+      ...base,
+      ref,
+      name: parsed.value.name ?? shortName(ref),
+      aliases,
+      distributions,
+      installation,
+      execution_config,
+      versions,
+    };
+  }),
+
+  triggers: drafter(shapes.triggerFile, (parsed, { packRef, view }) => {
+    const { parameters, output, reference_visibility, webhook_enabled } = parsed.value;
+    const base = common(parsed, packRef);
+    // The file decides only whether a new trigger starts with a webhook. From then on that is the operator's.
+    const existing = view.triggers.get(base.ref);
+    const webhook_key = existing ? existing.webhook_key : webhook_enabled ? newWebhookKey() : null;
+    return {
+      ...base,
+      param_schema: checkedSchema(parameters, parsed),
+      out_schema: output,
+      reference_visibility,
+      webhook_key,
+    };
+  }),
+
+  actions: drafter(shapes.actionFile, (parsed, context) => {
+    const { value } = parsed;
+    if (!value.entry_point && !value.workflow_file)
+      parsed.error(["entry_point"], "is required: a file under actions/, or a shell command");
+    const runs = script(parsed, "actions", context);
+    const setsKey = "default_execution_permission_set_refs";
+    return {
+      ...common(parsed, context.packRef),
+      ...runs,
+      out_schema: value.output,
+      workflow_file: value.workflow_file,
+      parameter_delivery: value.parameter_delivery,
+      parameter_format: value.parameter_format,
+      output_format: value.output_format ?? (runs.runtime_ref === NATIVE ? "json" : "text"),
+      timeout_seconds: value.timeout,
+      retry: value.retry,
+      required_worker_runtimes: value.required_worker_runtimes,
+      [setsKey]: permissionSetRefs(value[setsKey], parsed, setsKey, context),
+      accesses_mcp: value.accesses_mcp,
+      reference_visibility: value.reference_visibility,
+    };
+  }),
+
+  rules: drafter(shapes.ruleFile, (parsed, context) => {
+    const { conditions, action_params, trigger_params, permission_set_refs: sets } = parsed.value;
+    const rule = {
+      ...common(parsed, context.packRef),
+      trigger_ref: qualify(parsed.value.trigger_ref, context.packRef),
+      action_ref: qualify(parsed.value.action_ref, context.packRef),
+      conditions,
+      action_params,
+      trigger_params,
+      permission_set_refs: sets && permissionSetRefs(sets, parsed, "permission_set_refs", context),
+      owner_identity: null,
+    };
+    checkReference(parsed, "trigger_ref", "triggers", rule.trigger_ref, context);
+    checkReference(parsed, "action_ref", "actions", rule.action_ref, context);
+    report(checkRule(rule, context.view), parsed.error);
+    return rule;
+  }),
+
+  sensors: drafter(shapes.sensorFile, (parsed, context) => {
+    const { trigger_types, config, mode, poll_interval, timeout } = parsed.value;
+    const trigger_refs = trigger_types.map((ref) => qualify(ref, context.packRef));
+    for (const ref of trigger_refs) checkReference(parsed, "trigger_types", "triggers", ref, context);
+    return {
+      ...common(parsed, context.packRef),
+      ...script(parsed, "sensors", context),
+      trigger_refs,
+      config,
+      mode,
+      poll_interval,
+      timeout_seconds: timeout,
+    };
+  }),
+};

@@ -1,0 +1,178 @@
+import * as v from "valibot";
+import { isObject } from "../../platform/json.ts";
+import { AnyJson, AnyObject, keyword, shortText } from "../../platform/shapes.ts";
+import * as field from "../catalog/fields.ts";
+import { Grant } from "../identity/grants.ts";
+import { Distributions, ExecutionConfig, RuntimeVersion } from "../runtimes/definition.ts";
+
+// What each YAML file of a pack may hold. Unknown keys are ignored, and a key without a value counts as absent.
+
+/** Other spellings of a key. The first that is present wins. */
+export type Aliases = Record<string, string[]>;
+
+const Text = v.pipe(v.union([v.string(), v.number(), v.bigint(), v.boolean()], "must be text"), v.transform(String));
+const Flag = v.union(
+  [
+    v.boolean(),
+    v.pipe(
+      keyword(["true", "false", "yes", "no", "on", "off"]),
+      v.transform((word) => ["true", "yes", "on"].includes(word)),
+    ),
+  ],
+  "must be true or false",
+);
+const Numeral = v.pipe(
+  v.unknown(),
+  v.transform((value) => (typeof value === "string" && /^\s*\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value)),
+  v.number(),
+);
+const Seconds = v.pipe(Numeral, field.Period);
+const Ref = v.pipe(v.string(), v.trim(), field.ComponentRef);
+
+/** A list of names, one name, or a map whose keys are the names. */
+const NameList = v.pipe(
+  v.unknown(),
+  v.transform((value) => (isObject(value) ? Object.keys(value) : [value].flat())),
+  v.array(Text),
+  field.Names,
+);
+/** An empty schema is sometimes written as an empty list. */
+const Schema = v.pipe(
+  v.unknown(),
+  v.transform((value) => (Array.isArray(value) && value.length === 0 ? {} : value)),
+  AnyObject,
+);
+
+const described = {
+  label: v.optional(v.pipe(Text, field.Label)),
+  description: v.nullish(v.pipe(Text, field.Description), null),
+  enabled: v.optional(Flag, true),
+  tags: v.optional(NameList, []),
+};
+const component = { ...described, ref: Ref };
+const script = {
+  runner_type: v.optional(shortText()),
+  runtime_version: v.nullish(v.pipe(Text, field.VersionConstraint), null),
+  parameters: v.nullish(Schema, null),
+  worker_selector: v.optional(field.Labels, {}),
+  worker_tolerations: v.optional(v.array(AnyJson), []),
+  worker_affinity: v.optional(AnyObject, {}),
+};
+const scriptAliases: Aliases = {
+  runner_type: ["runtime", "runtime_ref"],
+  entry_point: ["entrypoint"],
+  parameters: ["param_schema"],
+  runtime_version: ["runtime_version_constraint"],
+  timeout: ["timeout_seconds"],
+};
+const outputAliases: Aliases = { output: ["output_schema", "result_schema", "out_schema", "payload_schema"] };
+
+export const packFile = {
+  aliases: { label: ["name"], meta: ["metadata"], tags: ["keywords"], conf_schema: ["config_schema"] },
+  shape: v.object({
+    ...described,
+    ref: v.pipe(v.string(), v.trim(), field.PackRef),
+    version: v.pipe(Text, shortText(100)),
+    author: v.optional(Text),
+    email: v.optional(Text),
+    meta: v.optional(AnyObject, {}),
+    conf_schema: v.optional(Schema, {}),
+    config: v.optional(Schema, {}),
+    runtime_deps: v.optional(NameList, []),
+    dependencies: v.optional(NameList, []),
+  }),
+};
+
+export const permissionSetFile = {
+  aliases: {},
+  shape: v.object({ ...component, grants: v.optional(v.array(Grant), []) }),
+};
+
+export const runtimeFile = {
+  aliases: {},
+  shape: v.object({
+    ...component,
+    name: v.optional(v.pipe(Text, field.Label)),
+    aliases: v.optional(NameList, []),
+    distributions: v.optional(Distributions, {}),
+    installation: v.nullish(AnyJson, null),
+    execution_config: v.optional(ExecutionConfig, {}),
+    versions: v.optional(v.array(RuntimeVersion), []),
+  }),
+};
+
+export const triggerFile = {
+  aliases: { ...outputAliases, parameters: ["param_schema"] },
+  shape: v.object({
+    ...component,
+    parameters: v.nullish(Schema, null),
+    output: v.nullish(Schema, null),
+    reference_visibility: v.optional(shortText(), "public"),
+    webhook_enabled: v.optional(Flag, false),
+  }),
+};
+
+export const actionFile = {
+  aliases: { ...scriptAliases, ...outputAliases },
+  shape: v.object({
+    ...component,
+    ...script,
+    entry_point: v.optional(v.pipe(Text, field.Entrypoint)),
+    workflow_file: v.nullish(shortText(1024), null),
+    output: v.nullish(Schema, null),
+    parameter_delivery: v.optional(keyword(field.DELIVERIES), "stdin"),
+    parameter_format: v.optional(keyword(field.PARAMETER_FORMATS), "json"),
+    output_format: v.optional(keyword(field.OUTPUT_FORMATS)),
+    timeout: v.nullish(v.pipe(Numeral, field.Timeout), null),
+    retry: v.nullish(field.Retry, null),
+    required_worker_runtimes: v.optional(
+      v.union([
+        v.pipe(
+          v.array(shortText()),
+          v.transform((names) => Object.fromEntries(names.map((name) => [name, "*"]))),
+        ),
+        field.Labels,
+      ]),
+      {},
+    ),
+    default_execution_permission_set_refs: v.optional(NameList, []),
+    accesses_mcp: v.optional(Flag, false),
+    reference_visibility: v.optional(shortText(), "public"),
+  }),
+};
+
+export const ruleFile = {
+  aliases: { conditions: ["criteria", "condition"], permission_set_refs: ["permission_set_ref"] },
+  shape: v.object({
+    ...component,
+    trigger_ref: Ref,
+    action_ref: Ref,
+    conditions: v.optional(AnyJson, {}),
+    action_params: v.optional(Schema, {}),
+    trigger_params: v.optional(Schema, {}),
+    permission_set_refs: v.nullish(NameList, null),
+  }),
+};
+
+export const sensorFile = {
+  aliases: { ...scriptAliases, trigger_types: ["trigger_type", "trigger_ref"] },
+  shape: v.object({
+    ...component,
+    ...script,
+    entry_point: v.pipe(Text, field.Entrypoint),
+    trigger_types: v.pipe(NameList, v.minLength(1)),
+    config: v.optional(Schema, {}),
+    mode: v.optional(keyword(field.SENSOR_MODES), "daemon"),
+    poll_interval: v.nullish(Seconds, null),
+    timeout: v.nullish(Seconds, null),
+  }),
+};
+
+export const componentFiles = {
+  permissionSets: permissionSetFile,
+  runtimes: runtimeFile,
+  triggers: triggerFile,
+  actions: actionFile,
+  rules: ruleFile,
+  sensors: sensorFile,
+};

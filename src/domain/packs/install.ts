@@ -1,0 +1,157 @@
+import { eq } from "drizzle-orm";
+import type { Queryable } from "../../platform/db/connect.ts";
+import { UserError } from "../../platform/errors.ts";
+import type { Catalog } from "../catalog/catalog.ts";
+import type { CatalogEdit } from "../catalog/edit.ts";
+import {
+  COMPONENT_KINDS,
+  type ComponentKind,
+  type Draft,
+  type Pack,
+  type Row,
+  type Snapshot,
+} from "../catalog/snapshot.ts";
+import { demand, firstUnheld, type Principal } from "../identity/access.ts";
+import { demandDelegation } from "../identity/delegation.ts";
+import { EVERY_GRANT } from "../identity/grants.ts";
+import { schemaNotes } from "../schemas/validate.ts";
+import { digestOf, encodeBundle, type PackFiles } from "./bundle.ts";
+import { drafters } from "./drafts.ts";
+import { componentFiles, packFile } from "./file-shapes.ts";
+import { COMPONENT_FOLDERS, MANIFEST, UNSUPPORTED_FOLDERS } from "./layout.ts";
+import { formatFinding, PackSource, report } from "./pack-source.ts";
+import { packBundles } from "./tables.ts";
+
+export const CORE_PACK = "core";
+
+export interface InstallOptions {
+  /** Whether a pack of the same ref is updated in place, or is a conflict. */
+  replace: boolean;
+  /** The caller, when it is not the server itself. */
+  by?: Principal;
+  /** Where a start found it. */
+  folder?: { name: string; stamp: string };
+  /** Only the copy that ships with the program may be `core`. */
+  isCore?: boolean;
+  requireDependencies?: boolean;
+}
+
+export async function storeBundle(tx: Queryable, files: PackFiles): Promise<string> {
+  const digest = digestOf(files);
+  if ((await tx.$count(packBundles, eq(packBundles.digest, digest))) === 0) {
+    await tx.insert(packBundles).values({ digest, content: await encodeBundle(files) });
+  }
+  return digest;
+}
+
+export async function readBundle(db: Queryable, digest: string): Promise<Buffer | undefined> {
+  const [row] = await db.select().from(packBundles).where(eq(packBundles.digest, digest));
+  return row?.content;
+}
+
+function keepingOperatorSwitch<T extends { enabled: boolean }>(
+  draft: T,
+  existing: Pack | Row<ComponentKind> | undefined,
+): T {
+  return existing?.enabled_by_operator ? { ...draft, enabled: existing.enabled, enabled_by_operator: true } : draft;
+}
+
+async function loadManifest(edit: CatalogEdit, source: PackSource, options: InstallOptions): Promise<Pack> {
+  const parsed = source.parse(MANIFEST, packFile);
+  if (!parsed) {
+    if (source.errors.length === 0)
+      source.errors.push({ file: MANIFEST, line: 1, message: "it needs a ref and a version" });
+    // Without the pack's ref its components cannot be loaded, but their own errors can still be shown.
+    for (const kind of COMPONENT_KINDS) {
+      for (const file of source.yamlFilesIn(COMPONENT_FOLDERS[kind])) source.parse<unknown>(file, componentFiles[kind]);
+    }
+    throw source.refusal();
+  }
+  const { author, email, label, meta, config, ...fields } = parsed.value;
+  const { ref } = fields;
+  const existing = edit.view.packs.get(ref);
+  if (options.by) demand(options.by, "packs:install", { ref, pack_ref: ref, id: existing?.id });
+  if (ref === CORE_PACK && !options.isCore) {
+    throw new UserError("CONFLICT", "The pack 'core' comes with Attune and cannot be replaced; give yours another ref");
+  }
+  if (existing && !options.replace)
+    throw new UserError("CONFLICT", `Pack '${ref}' is already installed; use force to update it in place`);
+  for (const missing of fields.dependencies.filter((dependency) => !edit.view.packs.has(dependency))) {
+    (options.requireDependencies ? parsed.error : parsed.warn)(
+      ["dependencies"],
+      `the pack '${missing}' is not installed`,
+    );
+  }
+  report(schemaNotes(fields.conf_schema), parsed.warn, ["conf_schema"]);
+  const draft: Draft<"packs"> = {
+    ...fields,
+    label: label ?? ref,
+    meta: { ...(author ? { author } : {}), ...(email ? { email } : {}), ...meta },
+    config: existing?.config_by_operator ? { ...config, ...edit.draftOf<"packs">(existing).config } : config,
+    config_by_operator: existing?.config_by_operator ?? false,
+    enabled_by_operator: false,
+    is_standard: options.isCore ?? false,
+    digest: await storeBundle(edit.tx, source.files),
+    folder: options.folder?.name ?? existing?.folder ?? null,
+    folder_stamp: options.folder?.stamp ?? existing?.folder_stamp ?? null,
+  };
+  return edit.put("packs", keepingOperatorSwitch(draft, existing));
+}
+
+async function loadComponents<K extends ComponentKind>(
+  edit: CatalogEdit,
+  source: PackSource,
+  packRef: string,
+  kind: K,
+): Promise<void> {
+  const incomplete = source.unreadable > 0;
+  const fileOf = new Map<string, string>();
+  for (const file of source.yamlFilesIn(COMPONENT_FOLDERS[kind])) {
+    const drafted = drafters[kind](file, { source, packRef, view: edit.view, incomplete });
+    if (!drafted) continue;
+    const draft = drafted.draft as Draft<K> & Draft<ComponentKind>;
+    const twin = fileOf.get(draft.ref);
+    if (twin) drafted.parsed.error(["ref"], `'${draft.ref}' is also defined in ${twin}`);
+    fileOf.set(draft.ref, file);
+    await edit.put<K>(kind, keepingOperatorSwitch(draft, edit.view[kind].get(draft.ref)));
+  }
+  const rows: Row<ComponentKind>[] = [...edit.view[kind].values()];
+  const gone = rows.filter(({ pack_ref, is_adhoc, ref }) => pack_ref === packRef && !is_adhoc && !fileOf.has(ref));
+  await edit.remove(
+    kind,
+    gone.map(({ ref }) => ref),
+  );
+}
+
+/** The sets that a pack defines, and those that it hands to its scripts. */
+function permissionSetsOf(view: Snapshot, packRef: string): string[] {
+  const own = <T extends Row<ComponentKind>>(rows: ReadonlyMap<string, T>): T[] =>
+    [...rows.values()].filter(({ pack_ref, is_adhoc }) => pack_ref === packRef && !is_adhoc);
+  return [
+    ...own(view.permissionSets).map(({ ref }) => ref),
+    ...own(view.actions).flatMap((action) => action.default_execution_permission_set_refs),
+    ...own(view.rules).flatMap((rule) => rule.permission_set_refs ?? []),
+  ];
+}
+
+/** Loads all of a pack or, if any file has an error, none of it. Ids and what operators set survive a reload. */
+export function installPack(
+  catalog: Catalog,
+  files: PackFiles,
+  options: InstallOptions,
+): Promise<{ pack: Pack; warnings: string[] }> {
+  return catalog.change(async (edit) => {
+    const source = new PackSource(files);
+    const pack = await loadManifest(edit, source, options);
+    for (const kind of COMPONENT_KINDS) await loadComponents(edit, source, pack.ref, kind);
+    if (source.errors.length > 0) throw source.refusal();
+    // A set that is not installed yet could turn out to grant anything, so naming one takes an administrator.
+    if (options.by && firstUnheld(options.by, EVERY_GRANT))
+      demandDelegation(options.by, edit.view, permissionSetsOf(edit.view, pack.ref));
+    const unsupported = UNSUPPORTED_FOLDERS.filter((folder) => source.yamlFilesIn(folder).length > 0);
+    const skipped = unsupported.map(
+      (folder) => `${folder}/: this folder is not supported yet, so its files have no effect`,
+    );
+    return { pack, warnings: [...source.warnings.map(formatFinding), ...skipped] };
+  });
+}

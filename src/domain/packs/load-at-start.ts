@@ -1,0 +1,47 @@
+import { readdir, stat } from "node:fs/promises";
+import { join } from "node:path";
+import { UserError } from "../../platform/errors.ts";
+import { installRoot, version } from "../../platform/installation.ts";
+import type { Log } from "../../platform/log.ts";
+import type { Catalog } from "../catalog/catalog.ts";
+import { digestOf } from "./bundle.ts";
+import { CORE_PACK, installPack } from "./install.ts";
+import { readPackFolder } from "./read-folder.ts";
+
+/** Raise it when the loader reads more of a pack than before, so that unchanged folders are loaded again. */
+const LOADER_GENERATION = 1;
+
+/** A folder that has not changed since a start last loaded it is skipped, so a later upload or edit stays in force. */
+async function loadFolder(catalog: Catalog, log: Log, path: string, name: string, isCore: boolean): Promise<void> {
+  const { files, warnings: skipped } = await readPackFolder(path);
+  const stamp = `${version}/${LOADER_GENERATION}/${digestOf(files)}`;
+  const installed = [...(await catalog.current()).packs.values()];
+  if (installed.some((pack) => pack.folder === name && pack.folder_stamp === stamp)) return;
+  const { pack, warnings } = await installPack(catalog, files, { replace: true, isCore, folder: { name, stamp } });
+  for (const warning of [...skipped, ...warnings]) log.warn({ pack: pack.ref }, warning);
+  log.info({ version: pack.version }, `Loaded the pack ${pack.ref}`);
+}
+
+export function loadCorePack(catalog: Catalog, log: Log): Promise<void> {
+  return loadFolder(catalog, log, join(installRoot, "packs", CORE_PACK), "", true);
+}
+
+/** The example that the README starts with. */
+export async function loadExamplePack(catalog: Catalog): Promise<void> {
+  const { files } = await readPackFolder(join(installRoot, "packs", "hello"));
+  await installPack(catalog, files, { replace: true });
+}
+
+/** A pack with errors is reported and stays as it was; the others still load. */
+export async function loadPacksIn(catalog: Catalog, log: Log, baseDir: string): Promise<void> {
+  for (const name of (await readdir(baseDir)).filter((entry) => !entry.startsWith(".")).sort()) {
+    const path = join(baseDir, name);
+    if (!(await stat(path).catch(() => undefined))?.isDirectory()) continue;
+    try {
+      await loadFolder(catalog, log, path, name, false);
+    } catch (error) {
+      if (!(error instanceof UserError)) throw error;
+      log.error({ folder: path }, error.message);
+    }
+  }
+}

@@ -1,0 +1,124 @@
+import * as v from "valibot";
+import type { Problem } from "../../expression/template.ts";
+import { UserError } from "../../platform/errors.ts";
+import { formatPath, isObject, type Json, type JsonObject, type JsonPath, mapValues } from "../../platform/json.ts";
+import { problemsOf } from "../../platform/shapes.ts";
+import { didYouMean, plural } from "../../platform/text.ts";
+import { parseYamlFile, type YamlFile } from "../../platform/yaml.ts";
+import type { PackFiles } from "./bundle.ts";
+import type { Aliases } from "./file-shapes.ts";
+
+export interface Finding {
+  file: string;
+  line: number;
+  message: string;
+}
+
+/** One parsed file, and the means to report on a place in it. */
+export interface Parsed<T> {
+  file: string;
+  value: T;
+  error(path: JsonPath, message: string): void;
+  warn(path: JsonPath, message: string): void;
+}
+
+export function formatFinding({ file, line, message }: Finding): string {
+  return `${file}:${line}: ${message}`;
+}
+
+/** YAML reads `3.10` as the number 3.1. */
+const VERSION_KEYS = ["version", "min_version", "runtime_version", "runtime_version_constraint"];
+const VERSION_HOLDERS = ["distributions", "versions"];
+
+function withVersionsAsTyped(value: Json, yaml: YamlFile, path: JsonPath): Json {
+  if (Array.isArray(value)) return value.map((item, index) => withVersionsAsTyped(item, yaml, [...path, index]));
+  if (!isObject(value)) return value;
+  return mapValues(value, (item, key) => {
+    if (VERSION_KEYS.includes(key) && typeof item === "number") return yaml.sourceOf([...path, key]) ?? item;
+    return VERSION_HOLDERS.includes(key) ? withVersionsAsTyped(item, yaml, [...path, key]) : item;
+  });
+}
+
+/** A pack's files, and everything found wrong with them so far. */
+export class PackSource {
+  readonly files: PackFiles;
+  readonly errors: Finding[] = [];
+  readonly warnings: Finding[] = [];
+  /** How many component files could not be parsed at all. */
+  unreadable = 0;
+
+  constructor(files: PackFiles) {
+    this.files = files;
+  }
+
+  /** The YAML files directly inside a folder. */
+  yamlFilesIn(folder: string): string[] {
+    const inside = [...this.files.keys()].filter((path) => path.startsWith(`${folder}/`));
+    return inside.filter((path) => /^[^./][^/]*\.ya?ml$/i.test(path.slice(folder.length + 1))).sort();
+  }
+
+  /** Nothing comes of a file that has errors or is empty. */
+  parse<T>(
+    file: string,
+    { shape, aliases }: { shape: v.GenericSchema<unknown, T> & { entries: object }; aliases: Aliases },
+  ): Parsed<T> | undefined {
+    const yaml = parseYamlFile(this.files.get(file)?.content ?? Buffer.alloc(0));
+    if ("errors" in yaml) {
+      this.errors.push(...yaml.errors.map((error) => ({ file, ...error })));
+      return undefined;
+    }
+    if (!isObject(yaml.value)) {
+      if (yaml.value === null) this.warnings.push({ file, line: 1, message: "the file is empty" });
+      else this.errors.push({ file, line: 1, message: "the file must be a map of 'key: value' lines" });
+      return undefined;
+    }
+    const written = withVersionsAsTyped(yaml.value, yaml, []) as JsonObject;
+    const present = Object.keys(written).filter((key) => written[key] !== null);
+    const known = Object.keys(shape.entries);
+    const spelling = new Map<string | number, string>();
+    for (const key of known) {
+      const used = [key, ...(aliases[key] ?? [])].flatMap((name) =>
+        present.filter((each) => each.toLowerCase() === name),
+      );
+      if (used[0]) spelling.set(key, used[0]);
+    }
+    const reporter =
+      (findings: Finding[]) =>
+      ([first, ...rest]: JsonPath, message: string): void => {
+        const path = first === undefined ? [] : [spelling.get(first) ?? first, ...rest];
+        findings.push({
+          file,
+          line: yaml.lineOf(path),
+          message: path.length > 0 ? `${formatPath(path)}: ${message}` : message,
+        });
+      };
+    const [error, warn] = [reporter(this.errors), reporter(this.warnings)];
+
+    // A misspelt `conditions` would make a rule fire on everything, so near misses are worth a word.
+    for (const key of present.filter((each) => ![...spelling.values()].includes(each) && each.length > 4)) {
+      const hint = didYouMean(
+        key,
+        known.filter((each) => !spelling.has(each)),
+      );
+      if (hint) warn([key], `unknown key, which is ignored${hint}`);
+    }
+    const result = v.safeParse(shape, Object.fromEntries([...spelling].map(([key, used]) => [key, written[used]])));
+    if (result.success) return { file, value: result.output, error, warn };
+    for (const { path, message } of problemsOf(result.issues)) error(path, message);
+    return undefined;
+  }
+
+  refusal(): UserError {
+    const errors = this.errors.toSorted((a, b) => a.file.localeCompare(b.file) || a.line - b.line);
+    const lines = errors.map((error) => `\n  ${formatFinding(error)}`).join("");
+    return new UserError(
+      "BAD_REQUEST",
+      `The pack has ${plural(errors.length, "error")} and was not loaded:${lines}`,
+      errors,
+    );
+  }
+}
+
+export function report(problems: Problem[], to: Parsed<unknown>["error"], under: JsonPath = []): void {
+  for (const { path, message } of problems) to([...under, ...path], message);
+}

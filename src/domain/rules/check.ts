@@ -1,0 +1,68 @@
+import type { Problem, Template } from "../../expression/template.ts";
+import { type JsonObject, type JsonPath, stringifyJson, valueAt } from "../../platform/json.ts";
+import { type Definitions, type Draft, isEnabled, type Rule } from "../catalog/snapshot.ts";
+import { fieldsOf, withDefaults } from "../schemas/fields.ts";
+import { validateValues } from "../schemas/validate.ts";
+import { isRedacted } from "../secrets/redaction.ts";
+import { checkSchedule } from "../timers/schedule.ts";
+import { compileRule } from "./compile.ts";
+
+const MAX_RULE_BYTES = 1024 * 1024;
+
+/** What can be said of parameters before their placeholders have values. */
+function checkFixedValues(column: string, schema: JsonObject | null, values: JsonObject): Problem[] {
+  const filled = withDefaults(schema, values);
+  const unknowable = (path: JsonPath): boolean => {
+    const value = valueAt(filled, path);
+    return (
+      isRedacted(valueAt(filled, path.slice(0, 1))) ||
+      isRedacted(value) ||
+      (value !== undefined && stringifyJson(value).includes("{{"))
+    );
+  };
+  return validateValues(schema, filled)
+    .filter(({ path }) => !unknowable(path))
+    .map(({ path, message }) => ({ path: [column, ...path], message }));
+}
+
+/** A parameter marked `from_event: false` is code, such as a shell command, and must not be built from an event. */
+export function checkEventUse(schema: JsonObject | null, parameters: Record<string, Template>): Problem[] {
+  return fieldsOf(schema)
+    .filter(
+      ([name, field]) =>
+        field.from_event === false && parameters[name]?.reads.some(([root]) => root === "event" || root === "payload"),
+    )
+    .map(([name]) => ({
+      path: ["action_params", name],
+      message:
+        'must not read the event, whose sender could then run any command; pass the value as another parameter, such as host: "{{ event.payload.host }}", and write "$host" here',
+    }));
+}
+
+/** Why a rule may not be saved. A trigger or action that does not exist is left to the caller. */
+export function checkRule(rule: Draft<"rules">, definitions: Definitions): Problem[] {
+  if (stringifyJson([rule.conditions, rule.action_params, rule.trigger_params]).length > MAX_RULE_BYTES) {
+    return [{ path: [], message: "a rule's conditions and parameters may take 1 MiB at most" }];
+  }
+  const { problems, parameters, triggerParams } = compileRule(rule);
+  const actionSchema = definitions.actions.get(rule.action_ref)?.param_schema ?? null;
+  const triggerSchema = definitions.triggers.get(rule.trigger_ref)?.param_schema ?? null;
+  const triggerProblems = checkFixedValues("trigger_params", triggerSchema, rule.trigger_params);
+  const fixedSchedule = triggerProblems.length === 0 && Object.values(triggerParams).every(({ fixed }) => fixed);
+  return [
+    ...problems,
+    ...checkFixedValues("action_params", actionSchema, rule.action_params),
+    ...checkEventUse(actionSchema, parameters),
+    ...triggerProblems,
+    ...(fixedSchedule ? checkSchedule(rule.trigger_ref, withDefaults(triggerSchema, rule.trigger_params)) : []),
+  ];
+}
+
+/** Why a saved rule cannot work as things stand. */
+export function brokenReason(rule: Rule, definitions: Definitions): string | null {
+  const [trigger, action] = [definitions.triggers.get(rule.trigger_ref), definitions.actions.get(rule.action_ref)];
+  if (!trigger) return `its trigger '${rule.trigger_ref}' does not exist`;
+  if (!action) return `its action '${rule.action_ref}' does not exist`;
+  if (!isEnabled(definitions, trigger)) return `its trigger '${rule.trigger_ref}' is disabled`;
+  return isEnabled(definitions, action) ? null : `its action '${rule.action_ref}' is disabled`;
+}

@@ -1,0 +1,34 @@
+import { type Condition, compileCondition } from "../../expression/condition.ts";
+import { compileTemplate, type Problem, type Template } from "../../expression/template.ts";
+import { mapValues } from "../../platform/json.ts";
+import { type Draft, derived } from "../catalog/snapshot.ts";
+
+/** `payload` is short for `event.payload`. */
+const CONDITION_NAMES = ["event", "payload", "pack", "system"];
+const PARAMETER_NAMES = CONDITION_NAMES;
+/** Trigger parameters are settled before there is any event. */
+export const SETTING_NAMES = ["pack", "system"];
+
+export type RuleLogic = Pick<Draft<"rules">, "conditions" | "action_params" | "trigger_params">;
+
+export interface CompiledRule {
+  condition: Condition;
+  /** One template for each top-level parameter, so that each can be judged by what it reads. */
+  parameters: Record<string, Template>;
+  triggerParams: Record<string, Template>;
+  problems: Problem[];
+}
+
+export const compileRule: (rule: RuleLogic) => CompiledRule = derived((rule) => {
+  const problems: Problem[] = [];
+  return {
+    condition: compileCondition(rule.conditions, CONDITION_NAMES, problems, ["conditions"]),
+    parameters: mapValues(rule.action_params, (value, name) =>
+      compileTemplate(value, PARAMETER_NAMES, problems, ["action_params", name]),
+    ),
+    triggerParams: mapValues(rule.trigger_params, (value, name) =>
+      compileTemplate(value, SETTING_NAMES, problems, ["trigger_params", name]),
+    ),
+    problems,
+  };
+});

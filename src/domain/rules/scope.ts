@@ -1,0 +1,68 @@
+import { hostname } from "node:os";
+import type { Scope } from "../../expression/evaluate.ts";
+import { type Json, type JsonObject, type JsonPath, valueAt } from "../../platform/json.ts";
+import { reveal } from "../catalog/secrets.ts";
+import { derived, type Pack } from "../catalog/snapshot.ts";
+import { secretPaths, withDefaults } from "../schemas/fields.ts";
+import type { Vault } from "../secrets/vault.ts";
+
+export const HOSTNAME: string = hostname();
+
+/** An event as rules see it. */
+export interface EventFacts {
+  id: number;
+  trigger: number | null;
+  trigger_ref: string;
+  payload: Json;
+  created: Date;
+  /** The machine that took it in. */
+  hostname: string;
+}
+
+/** A pack as templates see it. */
+export interface PackFacts {
+  visible: JsonObject;
+  /** Each secret of its config, by its path in a scope. */
+  secrets: { path: JsonPath; value: Json }[];
+}
+
+type PackConfig = Pick<Pack, "ref" | "config" | "conf_schema" | "secrets">;
+
+const factsOf = derived(({ ref, config, conf_schema }: PackConfig): PackFacts => {
+  const effective = withDefaults(conf_schema, config);
+  const secrets = secretPaths(conf_schema, effective).map((path) => ({
+    path: ["pack", "config", ...path],
+    value: valueAt(effective, path) ?? null,
+  }));
+  return { visible: { ref, config: effective }, secrets };
+});
+
+export function packFacts(vault: Vault, pack: PackConfig | undefined): PackFacts {
+  return pack ? factsOf(reveal(vault, pack)) : { visible: { config: {} }, secrets: [] };
+}
+
+/** The secrets that reading these paths could yield, whole or in part. */
+export function secretsRead(reads: JsonPath[], { secrets }: Pick<PackFacts, "secrets">): Json[] {
+  const overlap = (a: JsonPath, b: JsonPath): boolean =>
+    a.every((step, index) => index >= b.length || String(step) === String(b[index]));
+  return secrets.filter(({ path }) => reads.some((read) => overlap(read, path))).map(({ value }) => value);
+}
+
+export function eventScope({ id, trigger, trigger_ref, payload, created }: EventFacts): Scope {
+  return { event: { id, trigger, trigger_ref, payload, created: created.toISOString() }, payload };
+}
+
+/** Everything in it comes from the event and the revision that it met, so evaluating again later gives the same. */
+export function ruleScope(event: EventFacts, rule: { id: number; ref: string }, pack: PackFacts): Scope {
+  const system = {
+    timestamp: event.created.toISOString(),
+    hostname: event.hostname,
+    rule: { id: rule.id, ref: rule.ref },
+  };
+  return { ...eventScope(event), pack: pack.visible, system };
+}
+
+/** For trigger parameters and sensor config. */
+export function settingScope(pack: PackFacts, now: Date): Scope {
+  return { pack: pack.visible, system: { timestamp: now.toISOString(), hostname: HOSTNAME } };
+}

@@ -1,0 +1,98 @@
+import * as v from "valibot";
+
+const Word = v.pipe(v.union([v.string(), v.number()]), v.transform(String));
+const Argv = v.array(Word);
+
+const Probe = v.looseObject({
+  binary: v.string(),
+  args: v.nullish(Argv, []),
+  exit_code: v.nullish(v.number(), 0),
+  pattern: v.nullish(v.string()),
+  priority: v.nullish(v.number(), 100),
+  optional: v.nullish(v.boolean(), false),
+});
+
+/** How to tell that a worker has a runtime. */
+export const Distributions = v.looseObject({
+  verification: v.nullish(
+    v.looseObject({ always_available: v.nullish(v.boolean()), commands: v.nullish(v.array(Probe)) }),
+  ),
+  min_version: v.nullish(Word),
+});
+
+const EnvVar = v.union([
+  Word,
+  v.object({
+    operation: v.nullish(v.picklist(["set", "prepend", "append"]), "set"),
+    value: Word,
+    separator: v.nullish(v.string(), ":"),
+  }),
+]);
+
+/** How to start a script of a runtime. */
+export const ExecutionConfig = v.looseObject({
+  interpreter: v.nullish(
+    v.looseObject({
+      binary: v.nullish(v.string()),
+      args: v.nullish(Argv),
+      file_extension: v.nullish(v.string()),
+      other_extensions: v.nullish(Argv),
+    }),
+  ),
+  environment: v.nullish(
+    v.looseObject({
+      env_type: v.nullish(v.string()),
+      dir_name: v.nullish(v.string()),
+      create_command: v.nullish(Argv),
+      interpreter_path: v.nullish(v.string()),
+    }),
+  ),
+  dependencies: v.nullish(v.looseObject({ manifest_file: v.nullish(v.string()), install_command: v.nullish(Argv) })),
+  env_vars: v.nullish(v.record(v.string(), EnvVar)),
+  inline_execution: v.nullish(
+    v.looseObject({
+      strategy: v.nullish(v.picklist(["direct", "temp_file"])),
+      extension: v.nullish(v.string()),
+      inject_shell_helpers: v.nullish(v.boolean()),
+    }),
+  ),
+});
+
+export const RuntimeVersion = v.looseObject({
+  version: Word,
+  is_default: v.nullish(v.boolean(), false),
+  distributions: v.nullish(Distributions),
+  execution_config: v.nullish(ExecutionConfig),
+});
+
+/** What a worker needs to know of a runtime. */
+export const RuntimeDefinition = v.object({
+  ref: v.string(),
+  name: v.string(),
+  aliases: v.array(v.string()),
+  distributions: Distributions,
+  execution_config: ExecutionConfig,
+  versions: v.array(RuntimeVersion),
+});
+
+export type Distributions = v.InferOutput<typeof Distributions>;
+export type ExecutionConfig = v.InferOutput<typeof ExecutionConfig>;
+export type RuntimeVersion = v.InferOutput<typeof RuntimeVersion>;
+export type RuntimeDefinition = v.InferOutput<typeof RuntimeDefinition>;
+
+export const SHELL = "core.shell";
+export const NATIVE = "core.native";
+
+/** `python` for `core.python`. */
+export function shortName(ref: string): string {
+  return ref.slice(ref.indexOf(".") + 1);
+}
+
+/** Whether a word, in any letter case, is the runtime's ref, name or one of its aliases. */
+export function answersTo({ ref, name, aliases }: RuntimeDefinition, word: string): boolean {
+  const wanted = word
+    .trim()
+    .toLowerCase()
+    .replace(/^([^.]+)\.(action|sensor)\./, "$1.");
+  return [ref, shortName(ref), name, ...aliases].some((candidate) => candidate.toLowerCase() === wanted);
+}

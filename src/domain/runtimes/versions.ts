@@ -1,0 +1,50 @@
+type Version = number[];
+
+/** The first dotted number in a text, such as a program's `--version` output; failing that, the first number. */
+export function findVersion(text: string): string | undefined {
+  return (/\d{1,9}(\.\d{1,9})+/.exec(text) ?? /\d{1,9}/.exec(text))?.[0];
+}
+
+function parse(text: string): Version {
+  return (findVersion(text) ?? "0").split(".").map(Number);
+}
+
+function order(a: Version, b: Version): number {
+  for (let index = 0; index < Math.max(a.length, b.length); index++) {
+    const difference = (a[index] ?? 0) - (b[index] ?? 0);
+    if (difference !== 0) return difference;
+  }
+  return 0;
+}
+
+export function compareVersions(a: string, b: string): number {
+  return order(parse(a), parse(b));
+}
+
+const CLAUSE = /\s*(>=|<=|==|!=|~=|[=<>~^])?\s*v?(\d{1,9}(?:\.\d{1,9})*)(?:\.[x*])*\s*(?:,|(?=[<>=!~^])|$)/gy;
+
+function clausesOf(constraint: string): { operator: string; bound: Version }[] | undefined {
+  if (constraint.trim() === "*") return [];
+  const matches = [...constraint.matchAll(CLAUSE)];
+  if (matches.length === 0 || matches.map(([text]) => text).join("") !== constraint) return undefined;
+  return matches.map(([, operator = "=", bound = ""]) => ({ operator, bound: parse(bound) }));
+}
+
+export function isVersionConstraint(constraint: string): boolean {
+  return clausesOf(constraint) !== undefined;
+}
+
+/** A bound is as precise as it is written: `3.12` stands for every 3.12.x, also in `<=3.12` and `>3.12`. */
+export function satisfies(versionText: string, constraint: string): boolean {
+  const version = parse(versionText);
+  const holds = ({ operator, bound }: { operator: string; bound: Version }): boolean => {
+    const upTo = (length: number): number => order(version.slice(0, length), bound.slice(0, length));
+    const difference = upTo(bound.length);
+    if (operator === "~") return difference >= 0 && upTo(Math.min(2, bound.length)) === 0;
+    if (operator === "~=") return difference >= 0 && upTo(Math.max(1, bound.length - 1)) === 0;
+    if (operator === "^") return difference >= 0 && upTo(bound.findIndex(Boolean) + 1 || bound.length) === 0;
+    if (operator === "!=") return difference !== 0;
+    return difference === 0 ? operator.includes("=") : operator.includes(difference > 0 ? ">" : "<");
+  };
+  return clausesOf(constraint)?.every(holds) ?? false;
+}

@@ -1,0 +1,51 @@
+import { childOf, isObject, type Json, type JsonObject, type JsonPath } from "../../platform/json.ts";
+
+/** Packs write schemas in two forms: JSON Schema, or a flat map of fields, of which one may be named `type`. */
+export function isJsonSchema(schema: JsonObject): boolean {
+  return schema.type === "object";
+}
+
+/** A flag as YAML 1.1 also spells it. Reading `secret: yes` as false would store a secret in the clear. */
+export function isSet(flag: Json | undefined): boolean {
+  return flag === true || (typeof flag === "string" && /^(true|yes|on)$/i.test(flag));
+}
+
+/** The top-level fields of a schema in either form. */
+export function fieldsOf(schema: JsonObject | null): [name: string, field: JsonObject][] {
+  const fields = schema && isJsonSchema(schema) ? schema.properties : schema;
+  return isObject(fields) ? Object.entries(fields).map(([name, field]) => [name, isObject(field) ? field : {}]) : [];
+}
+
+/** A default replaces an absent or null top-level value. */
+export function withDefaults(schema: JsonObject | null, values: JsonObject): JsonObject {
+  const defaults = fieldsOf(schema).flatMap(([name, field]) =>
+    field.default !== undefined && field.default !== null && (childOf(values, name) ?? null) === null
+      ? [[name, field.default]]
+      : [],
+  );
+  return defaults.length === 0 ? values : { ...values, ...Object.fromEntries(defaults) };
+}
+
+function secretsWithin(field: JsonObject, value: Json | undefined, path: JsonPath): JsonPath[] {
+  if (value === undefined || value === null) return [];
+  if (isSet(field.secret)) return [path];
+  const { items, properties } = field;
+  if (Array.isArray(value) && isObject(items)) {
+    return value.flatMap((item, index) => secretsWithin(items, item, [...path, index]));
+  }
+  if (!isObject(properties)) return [];
+  return Object.entries(properties).flatMap(([name, inner]) =>
+    isObject(inner) ? secretsWithin(inner, childOf(value, name), [...path, name]) : [],
+  );
+}
+
+/** Where the values are that the schema marks secret. */
+export function secretPaths(schema: JsonObject | null, values: Json): JsonPath[] {
+  return fieldsOf(schema).flatMap(([name, field]) => secretsWithin(field, childOf(values, name), [name]));
+}
+
+/** Where, in the schema itself, the defaults of its secret fields are. */
+export function secretDefaultPaths(schema: JsonObject | null): JsonPath[] {
+  const base = schema && isJsonSchema(schema) ? ["properties"] : [];
+  return fieldsOf(schema).flatMap(([name, field]) => secretsWithin(field, field.default, [...base, name, "default"]));
+}

@@ -1,0 +1,135 @@
+import { Ajv, type ErrorObject, type ValidateFunction } from "ajv";
+import { compileRegex } from "../../expression/regex.ts";
+import type { Problem } from "../../expression/template.ts";
+import { messageOf } from "../../platform/errors.ts";
+import { isObject, type Json, type JsonObject, type JsonPath, mapValues, preview } from "../../platform/json.ts";
+import { isJsonSchema, isSet } from "./fields.ts";
+
+const TYPES = ["string", "integer", "number", "boolean", "array", "object", "null"];
+const TYPE_SPELLINGS: Record<string, string> = {
+  str: "string",
+  int: "integer",
+  float: "number",
+  bool: "boolean",
+  list: "array",
+  dict: "object",
+};
+const BOUNDS = ["minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf"];
+const SIZES = ["minLength", "maxLength", "minItems", "maxItems", "minProperties", "maxProperties"];
+
+const regExp = Object.assign(
+  (pattern: string) => ({ test: (text: string): boolean => compileRegex(pattern).test(text), toString: () => pattern }),
+  { code: "re2" },
+);
+
+/** Ajv knows no bigint, and null counts as absent. Only this copy is judged; the values themselves go on unchanged. */
+function comparable(value: Json): Json {
+  if (typeof value === "bigint") return Number(value);
+  if (Array.isArray(value)) return value.map(comparable);
+  if (!isObject(value)) return value;
+  return Object.fromEntries(
+    Object.entries(value).flatMap(([key, item]) => (item === null ? [] : [[key, comparable(item)]])),
+  );
+}
+
+/** Schemas are loose: this keeps the keywords that are enforced, and notes those that cannot be. */
+function normalize(field: Json | undefined, path: JsonPath, notes: Problem[]): JsonObject {
+  if (!isObject(field)) return {};
+  const schema: JsonObject = {};
+  const note = (key: string, message: string): number => notes.push({ path: [...path, key], message });
+  for (const [key, value] of Object.entries(field)) {
+    if (value === null) continue;
+    const inner = [...path, key];
+    if (key === "type") {
+      const types = [value].flat().map((type) => String(type).toLowerCase());
+      const spelt = types.map((type) => TYPE_SPELLINGS[type] ?? type);
+      if (spelt.every((type) => TYPES.includes(type))) schema.type = spelt;
+      else if (!spelt.includes("any")) note(key, `unknown type ${preview(value)}, so any value is accepted`);
+    } else if (BOUNDS.includes(key) || SIZES.includes(key)) {
+      if (typeof comparable(value) === "number") schema[key] = comparable(value);
+      else note(key, "it is not a number, so it is not enforced");
+    } else if (key === "pattern") {
+      try {
+        compileRegex(String(value));
+        schema.pattern = String(value);
+      } catch (error) {
+        note(key, `${messageOf(error)}, so it is not enforced`);
+      }
+    } else if (key === "const" || (key === "enum" && Array.isArray(value) && value.length > 0)) {
+      schema[key] = comparable(value);
+    } else if (key === "uniqueItems" || key === "$ref") {
+      if (key === "$ref" ? String(value).startsWith("#") : value === true) schema[key] = value;
+    } else if (key === "items" || (["not", "additionalProperties"].includes(key) && isObject(value))) {
+      schema[key] = normalize(value, inner, notes);
+    } else if (["anyOf", "oneOf", "allOf"].includes(key) && Array.isArray(value)) {
+      schema[key] = value.map((option, index) => normalize(option, [...inner, index], notes));
+    } else if (["properties", "$defs", "definitions"].includes(key) && isObject(value)) {
+      schema[key] = mapValues(value, (child, name) => normalize(child, [...inner, name], notes));
+    }
+  }
+  const flagged = Object.entries(isObject(field.properties) ? field.properties : {})
+    .filter(([, child]) => isObject(child) && isSet(child.required))
+    .map(([name]) => name);
+  const required = [...new Set([...flagged, ...(Array.isArray(field.required) ? field.required.map(String) : [])])];
+  return required.length > 0 ? { ...schema, required } : schema;
+}
+
+interface Compiled {
+  validate: ValidateFunction | undefined;
+  notes: Problem[];
+}
+
+const compiled = new WeakMap<JsonObject, Compiled>();
+const ajv = new Ajv({
+  strict: false,
+  allErrors: true,
+  meta: false,
+  validateSchema: false,
+  ownProperties: true,
+  logger: false,
+  code: { regExp, optimize: false },
+});
+
+function compile(schema: JsonObject): Compiled {
+  const cached = compiled.get(schema);
+  if (cached) return cached;
+  const flat = !isJsonSchema(schema);
+  const found: Problem[] = [];
+  const normalized = normalize(flat ? { properties: schema } : schema, [], found);
+  const notes = found.map(({ path, message }) => ({ path: path.slice(flat ? 1 : 0), message }));
+  let validate: ValidateFunction | undefined;
+  try {
+    validate = ajv.compile(normalized);
+  } catch (error) {
+    notes.push({ path: [], message: `${messageOf(error)}, so values are not checked` });
+  }
+  // Ajv would otherwise keep every schema that it has ever seen.
+  ajv.removeSchema(normalized);
+  compiled.set(schema, { validate, notes });
+  return { validate, notes };
+}
+
+/** The parts of a schema that cannot be enforced. */
+export function schemaNotes(schema: JsonObject | null): Problem[] {
+  return schema ? compile(schema).notes : [];
+}
+
+function describe({ instancePath, keyword, params, message }: ErrorObject): Problem {
+  const path = instancePath
+    .split("/")
+    .slice(1)
+    .map((step) => (/^\d+$/.test(step) ? Number(step) : step.replaceAll("~1", "/").replaceAll("~0", "~")));
+  if (keyword === "required") return { path: [...path, params.missingProperty], message: "is required" };
+  if (keyword === "enum") return { path, message: `must be one of ${preview(params.allowedValues, 200)}` };
+  if (keyword === "const") return { path, message: `must be ${preview(params.allowedValue)}` };
+  return {
+    path,
+    message: keyword === "type" ? `must be of type ${[params.type].flat().join(" or ")}` : (message ?? "is not valid"),
+  };
+}
+
+/** What is wrong with the values. No message quotes a value. */
+export function validateValues(schema: JsonObject | null, values: JsonObject): Problem[] {
+  const validate = schema && compile(schema).validate;
+  return !validate || validate(comparable(values)) ? [] : (validate.errors ?? []).slice(0, 100).map(describe);
+}

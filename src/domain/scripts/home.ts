@@ -1,0 +1,30 @@
+import { randomBytes } from "node:crypto";
+import { mkdirSync } from "node:fs";
+import { hostname } from "node:os";
+import { join } from "node:path";
+import { readIfPresent, writePrivateFile } from "../../platform/files.ts";
+import { tryLock } from "../../platform/lock.ts";
+
+/** A folder that one process at a time has to itself. */
+export interface Home {
+  path: string;
+  /** The same each time the folder is taken, and different from every other folder's. */
+  defaultName: string;
+  release(): Promise<void>;
+}
+
+/**
+ * Takes the first free numbered folder under `parent`. Processes that share a data directory thus stay apart, and one
+ * that restarts inherits the name and the records of the one that died.
+ */
+export async function takeHome(parent: string): Promise<Home> {
+  for (let number = 1; ; number++) {
+    const path = join(parent, String(number));
+    mkdirSync(path, { recursive: true, mode: 0o700 });
+    const lock = await tryLock(path);
+    if ("heldBy" in lock) continue;
+    const idFile = join(path, "id");
+    if (!readIfPresent(idFile)) writePrivateFile(idFile, randomBytes(4).toString("hex"));
+    return { path, defaultName: `${hostname().split(".", 1)[0]}-${readIfPresent(idFile)}`, release: lock.release };
+  }
+}

@@ -1,0 +1,42 @@
+import {
+  isObject,
+  type Json,
+  type JsonObject,
+  type JsonPath,
+  mapValues,
+  valueAt,
+  withValueAt,
+} from "../../platform/json.ts";
+
+/** What stands in the place of a secret, in the database and in the API. */
+export const REDACTED: JsonObject = Object.freeze({ $attune_secret: true, redacted: true });
+
+/** The secrets taken out of a value, each with its place. */
+export type Hidden = [path: JsonPath, value: Json][];
+
+export function isRedacted(value: Json | undefined): boolean {
+  return isObject(value) && value.$attune_secret === true;
+}
+
+export function hide(value: JsonObject, paths: JsonPath[]): { visible: JsonObject; hidden: Hidden } {
+  let visible = value;
+  const hidden: Hidden = [];
+  for (const path of paths.toSorted((a, b) => a.length - b.length)) {
+    const secret = valueAt(visible, path);
+    if (secret === undefined || secret === null || secret === REDACTED) continue;
+    hidden.push([path, secret]);
+    visible = withValueAt(visible, path, REDACTED) as JsonObject;
+  }
+  return { visible, hidden };
+}
+
+export function unhide(visible: JsonObject, hidden: Hidden): JsonObject {
+  return hidden.reduce((value, [path, secret]) => withValueAt(value, path, secret) as JsonObject, visible);
+}
+
+/** A client that sends back what it read means "leave the secrets as they are". */
+export function keepRedacted(incoming: Json, stored: Json | undefined): Json {
+  if (isRedacted(incoming)) return stored ?? null;
+  if (Array.isArray(incoming)) return incoming.map((item, index) => keepRedacted(item, valueAt(stored, [index])));
+  return isObject(incoming) ? mapValues(incoming, (item, key) => keepRedacted(item, valueAt(stored, [key]))) : incoming;
+}

@@ -1,0 +1,67 @@
+import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from "node:crypto";
+import type { Queryable } from "../../platform/db/connect.ts";
+import { invalid } from "../../platform/errors.ts";
+import { type Json, parseJson, stringifyJson } from "../../platform/json.ts";
+import { dataKeys } from "./tables.ts";
+
+const IV_BYTES = 12;
+const TAG_BYTES = 16;
+
+function encrypt(key: Buffer, plain: Buffer): string {
+  const iv = randomBytes(IV_BYTES);
+  const cipher = createCipheriv("aes-256-gcm", key, iv);
+  return Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]).toString("base64");
+}
+
+function decrypt(key: Buffer, encoded: string): Buffer {
+  const bytes = Buffer.from(encoded, "base64");
+  const decipher = createDecipheriv("aes-256-gcm", key, bytes.subarray(0, IV_BYTES), { authTagLength: TAG_BYTES });
+  decipher.setAuthTag(bytes.subarray(-TAG_BYTES));
+  return Buffer.concat([decipher.update(bytes.subarray(IV_BYTES, -TAG_BYTES)), decipher.final()]);
+}
+
+function wrappingKey(encryptionKey: string): Buffer {
+  return Buffer.from(hkdfSync("sha256", encryptionKey, "", "attune data keys", 32));
+}
+
+/** Encrypts values with AES-256-GCM. A sealed value reads `<data key id>.<base64 of iv, ciphertext and tag>`. */
+export class Vault {
+  private readonly keys: Map<number, Buffer>;
+
+  constructor(keys: Map<number, Buffer>) {
+    this.keys = keys;
+  }
+
+  seal(value: unknown): string {
+    const id = Math.max(...this.keys.keys());
+    return `${id}.${encrypt(this.key(id), Buffer.from(stringifyJson(value)))}`;
+  }
+
+  /** `T` is the type that was sealed; the authentication tag vouches that it is unchanged. */
+  open<T = Json>(sealed: string): T {
+    const [id, encoded = ""] = sealed.split(".");
+    return parseJson(decrypt(this.key(Number(id)), encoded).toString()) as T;
+  }
+
+  private key(id: number): Buffer {
+    const key = this.keys.get(id);
+    if (!key) throw new Error("the encryption key was changed; restart this process with the new one");
+    return key;
+  }
+}
+
+export async function openVault(db: Queryable, encryptionKey: string, keySource: string): Promise<Vault> {
+  const wrapper = wrappingKey(encryptionKey);
+  await db
+    .insert(dataKeys)
+    .values({ id: 1, wrapped: encrypt(wrapper, randomBytes(32)) })
+    .onConflictDoNothing();
+  const rows = await db.select().from(dataKeys);
+  try {
+    return new Vault(new Map(rows.map(({ id, wrapped }) => [id, decrypt(wrapper, wrapped)])));
+  } catch {
+    throw invalid(
+      `The encryption key (from ${keySource}) is not the one that this database's secrets were encrypted with; set security.encryption_key to the right one`,
+    );
+  }
+}

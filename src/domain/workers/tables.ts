@@ -1,0 +1,24 @@
+import { boolean, doublePrecision, integer, pgTable, text } from "drizzle-orm/pg-core";
+import { json, primaryId, stamp } from "../../platform/db/columns.ts";
+import type { RuntimeReport } from "./protocol.ts";
+
+export const workers = pgTable("workers", {
+  id: primaryId(),
+  name: text().notNull().unique(),
+  incarnation: text().notNull(),
+  worker_type: text().notNull(),
+  worker_role: text({ enum: ["action", "sensor"] }).notNull(),
+  host: text().notNull(),
+  worker_version: text().notNull(),
+  /** `busy` is a worker that is finishing its work before it stops. */
+  status: text({ enum: ["active", "busy", "inactive"] }).notNull(),
+  max_concurrent_executions: integer().notNull(),
+  labels: json().$type<Record<string, string>>().notNull(),
+  runtimes: json().$type<RuntimeReport[]>().notNull(),
+  cordoned: boolean().notNull().default(false),
+  cordon_reason: text(),
+  lease_seconds: doublePrecision().notNull(),
+  last_heartbeat: stamp(),
+  created: stamp(),
+  updated: stamp(),
+});
