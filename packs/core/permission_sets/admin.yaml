@@ -1,0 +1,5 @@
+ref: core.admin
+label: Admin
+description: Everything.
+grants:
+  - { resource: "*", actions: ["*"] }

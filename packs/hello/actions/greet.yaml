@@ -1,0 +1,9 @@
+ref: hello.greet
+label: Greet
+description: Prints a greeting.
+runner_type: shell
+entry_point: greet.sh
+parameter_delivery: env
+parameters:
+  name: { type: string, default: world }
+  greeting: { type: string, default: Hello }

@@ -1,0 +1,6 @@
+ref: hello.visitor
+label: Visitor
+description: Someone has arrived.
+webhook_enabled: true
+output:
+  name: { type: string }

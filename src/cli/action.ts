@@ -1,0 +1,113 @@
+import type { Command } from "commander";
+import { fieldsOf, isSet } from "../domain/schemas/fields.ts";
+import { isObject, type Json, type JsonObject } from "../platform/json.ts";
+import { asObject, type Client, path } from "./client.ts";
+import { addSwitches, countArgument, jsonOrText, objectArgument, online, pairsArgument } from "./command.ts";
+import { details, table } from "./output.ts";
+import { watchExecution } from "./watch.ts";
+
+interface RunOptions {
+  param?: [string, string][];
+  paramsJson?: JsonObject;
+  watch?: boolean;
+  wait?: boolean;
+  detach?: boolean;
+  timeout?: number;
+}
+
+export function schemaTable(schema: Json | undefined): string {
+  const rows = fieldsOf(isObject(schema) ? schema : null).map(([name, field]) => {
+    const listed = asObject(schema).required;
+    return { ...field, name, required: isSet(field.required) || (Array.isArray(listed) && listed.includes(name)) };
+  });
+  const columns = {
+    parameter: "name",
+    type: "type",
+    required: "required",
+    default: ({ default: value, secret }: JsonObject) => (isSet(secret) && value ? "(secret)" : value),
+    description: "description",
+  };
+  return rows.length > 0 ? `\n\n${table(rows, columns, { whole: true })}` : "";
+}
+
+/** `--param n=007` is text when the schema says so, and otherwise JSON if it reads as JSON. */
+async function typedParameters(api: Client, ref: string, pairs: [string, string][]): Promise<JsonObject> {
+  if (pairs.length === 0) return {};
+  const action = await api.call("GET", path`/actions/${ref}`).catch((): JsonObject => ({}));
+  const types = new Map(fieldsOf(asObject(action.param_schema)).map(([name, { type }]) => [name, type]));
+  return Object.fromEntries(
+    pairs.map(([name, text]) => [name, types.get(name) === "string" ? text : jsonOrText(text)]),
+  );
+}
+
+function addRunCommand(parent: Command, name: string, description: string, waitsByDefault: boolean): void {
+  const command = parent
+    .command(`${name} <ref>`)
+    .description(description)
+    .option("-p, --param <name=value>", "a parameter; repeat it for more", pairsArgument)
+    .option("--params-json <json>", "the parameters as a JSON object, @file, or - for stdin", objectArgument)
+    .option(
+      "-w, --watch",
+      `wait for the result, and fail if the execution does${waitsByDefault ? " (the default)" : ""}`,
+    )
+    .addOption(parent.createOption("--wait").hideHelp())
+    .option("--timeout <seconds>", "how long to wait; the execution itself goes on (default: 300)", countArgument);
+  if (waitsByDefault) command.option("-d, --detach", "only request the execution");
+  command.action(
+    online<RunOptions>(async ({ api, out, subject, options }) => {
+      const parameters = { ...options.paramsJson, ...(await typedParameters(api, subject, options.param ?? [])) };
+      const execution = await api.call("POST", path`/executions/execute`, { action_ref: subject, parameters });
+      if (options.watch || options.wait || (waitsByDefault && !options.detach))
+        return watchExecution(api, out, String(execution.id), options.timeout ?? 300);
+      await out.print(
+        execution,
+        `Requested execution ${execution.id}. Follow it with: attune execution watch ${execution.id}`,
+      );
+    }),
+  );
+}
+
+export function addActionCommands(program: Command): void {
+  addRunCommand(program, "run", "Run an action and show its output", true);
+  const action = program.command("action").description("List and run actions");
+  action
+    .command("list")
+    .description("List actions")
+    .option("--pack <ref>", "only this pack's")
+    .action(
+      online<{ pack?: string }>(async ({ api, out, options }) => {
+        const runtime = ({ runtime_ref, workflow_file }: JsonObject): Json =>
+          runtime_ref ?? (workflow_file ? "workflow" : "built in");
+        await out.list(
+          await api.list(path`/actions`, { pack_ref: options.pack }),
+          { ref: "ref", runtime, enabled: "enabled", description: "description" },
+          "No actions.",
+        );
+      }),
+    );
+  action
+    .command("show <ref>")
+    .description("Show an action and its parameters")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const found = await api.call("GET", path`/actions/${subject}`);
+        const fields = [
+          "ref",
+          "label",
+          "description",
+          "enabled",
+          "runtime_ref",
+          "runtime_version_constraint",
+          "entrypoint",
+          "workflow_file",
+          "timeout_seconds",
+          "retry",
+          "worker_selector",
+          "output_format",
+        ];
+        await out.print(found, details(found, fields) + schemaTable(found.param_schema));
+      }),
+    );
+  addRunCommand(action, "execute", "Request an execution of an action", false);
+  addSwitches(action);
+}

@@ -1,0 +1,66 @@
+import type { Command } from "commander";
+import { Client } from "./client.ts";
+import { offline, online } from "./command.ts";
+import { findConnection } from "./connection.ts";
+import { readProfiles, updateProfile } from "./profiles.ts";
+import { askSecret } from "./prompt.ts";
+
+export function addAuthCommands(program: Command): void {
+  const auth = program
+    .command("auth")
+    .description("Log in and out. On the server's own machine its owner needs no login");
+  auth
+    .command("login")
+    .description("Log in, and save the tokens in the profile")
+    .option("-u, --username <login>", "who to log in as", "admin")
+    .option("--password <password>", "asked for, or read from stdin, when not given")
+    .option("--url <url>", "the server, which the profile then remembers")
+    .action(
+      offline<{ username: string; password?: string; url?: string }>(async ({ out, options }) => {
+        const known = options.profile && (await readProfiles()).profiles[options.profile] ? options.profile : undefined;
+        const { url } = await findConnection({ ...options, profile: known, apiUrl: options.url ?? options.apiUrl });
+        const password = options.password ?? (await askSecret("Password"));
+        const session = await new Client({ url }, options).call("POST", "/auth/login", {
+          login: options.username,
+          password,
+        });
+        await updateProfile(options.profile, {
+          api_url: url,
+          auth_token: String(session.access_token),
+          refresh_token: String(session.refresh_token),
+        });
+        await out.print(session, `Logged in to ${url} as ${options.username}`);
+      }),
+    );
+  auth
+    .command("logout")
+    .description("Forget the profile's tokens")
+    .action(
+      offline(async ({ out, options }) => {
+        await updateProfile(options.profile, { auth_token: undefined, refresh_token: undefined });
+        await out.print({ success: true }, "Logged out");
+      }),
+    );
+  auth
+    .command("whoami")
+    .description("Show who you are to the server")
+    .action(
+      online(async ({ api, out }) => {
+        await out.show({ ...(await api.call("GET", "/auth/me")), server: api.connection.url }, [
+          "login",
+          "display_name",
+          "assigned_permission_set_refs",
+          "server",
+        ]);
+      }),
+    );
+  auth
+    .command("refresh")
+    .description("Renew the profile's tokens")
+    .action(
+      online(async ({ api, out }) => {
+        await api.refresh();
+        await out.print({ success: true }, "The tokens were renewed");
+      }),
+    );
+}

@@ -1,0 +1,156 @@
+import { type IncomingMessage, request as plainRequest } from "node:http";
+import { text as readText } from "node:stream/consumers";
+import { messageOf, UserError } from "../platform/errors.ts";
+import {
+  childOf,
+  isObject,
+  type Json,
+  type JsonObject,
+  parseJson,
+  stringifyJson,
+  toText,
+  valueAt,
+} from "../platform/json.ts";
+import { type Connection, findConnection, type GlobalOptions } from "./connection.ts";
+import { updateProfile } from "./profiles.ts";
+
+export type Query = Record<string, string | number | boolean | undefined>;
+
+interface Payload {
+  type: string;
+  bytes: Buffer;
+}
+
+const SILENCE_MS = 180_000;
+const PAGE_SIZE = 100;
+
+/** Puts values into a path under /api/v1, each as one segment. */
+export function path(parts: TemplateStringsArray, ...values: Json[]): string {
+  return `/api/v1${String.raw(parts, ...values.map((value) => encodeURIComponent(toText(value))))}`;
+}
+
+export function asObject(value: Json | undefined): JsonObject {
+  return isObject(value) ? value : {};
+}
+
+export function asObjects(value: Json | undefined): JsonObject[] {
+  return Array.isArray(value) ? value.map(asObject) : [];
+}
+
+export class ApiError extends UserError {
+  readonly status: number;
+
+  constructor(status: number, message: string) {
+    super("BAD_REQUEST", message);
+    this.status = status;
+  }
+}
+
+/** The HTTP API. It uses node:http, which starts in a fraction of the time that fetch takes to load. */
+export class Client {
+  connection: Connection;
+  private readonly options: GlobalOptions;
+
+  static async connect(options: GlobalOptions): Promise<Client> {
+    return new Client(await findConnection(options), options);
+  }
+
+  constructor(connection: Connection, options: GlobalOptions) {
+    this.connection = connection;
+    this.options = options;
+  }
+
+  /** The reply's `data`, or the reply itself when it has none. */
+  async call(method: string, route: string, body?: object | Payload): Promise<JsonObject> {
+    const reply = await this.json(method, route, body);
+    return asObject(childOf(reply, "data") ?? reply);
+  }
+
+  async json(method: string, route: string, body?: object | Payload): Promise<Json> {
+    const raw = body && "bytes" in body && Buffer.isBuffer(body.bytes) ? (body as Payload) : undefined;
+    const payload = raw ?? (body && { type: "application/json", bytes: Buffer.from(stringifyJson(body)) });
+    const text = await readText(await this.open(method, route, payload));
+    try {
+      return parseJson(text);
+    } catch {
+      throw new ApiError(0, `${this.connection.url} does not answer as an Attune server does`);
+    }
+  }
+
+  /** Reads page after page, up to a limit. */
+  async list(route: string, query: Query = {}, limit = Number.POSITIVE_INFINITY): Promise<JsonObject[]> {
+    const rows: JsonObject[] = [];
+    for (let position: Query = { page: 1 }; ; ) {
+      const given = Object.entries({ ...query, ...position, page_size: Math.min(limit, PAGE_SIZE) }).filter(
+        ([, value]) => value !== undefined,
+      );
+      const reply = await this.json(
+        "GET",
+        `${route}?${new URLSearchParams(given.map(([name, value]): [string, string] => [name, String(value)]))}`,
+      );
+      rows.push(...asObjects(childOf(reply, "items")));
+      const { has_next, next_cursor, page } = asObject(childOf(reply, "pagination"));
+      if (!has_next || rows.length >= limit) return rows.slice(0, limit);
+      position = next_cursor ? { cursor: toText(next_cursor) } : { page: Number(page) + 1 };
+    }
+  }
+
+  /** A successful response, unread. An expired login is refreshed on the way. */
+  async open(method: string, route: string, payload?: Payload): Promise<IncomingMessage> {
+    let response = await this.send(method, route, payload);
+    if (response.statusCode === 401 && this.connection.refreshToken && !/^\/auth\/(login|refresh)/.test(route)) {
+      response.resume();
+      await this.refresh().catch(() => {});
+      response = await this.send(method, route, payload);
+    }
+    const status = response.statusCode ?? 0;
+    if (status >= 200 && status < 300) return response;
+    const reply = await readText(response)
+      .then(parseJson)
+      .catch(() => null);
+    const tokenProblem = valueAt(reply, ["error", "message"]);
+    if (tokenProblem)
+      throw new ApiError(
+        status,
+        `${this.connection.token ? tokenProblem : `Not logged in to ${this.connection.url}`}; run: attune auth login`,
+      );
+    throw new ApiError(
+      status,
+      toText(childOf(reply, "error") ?? `${this.connection.url} answered with status ${status}`),
+    );
+  }
+
+  async refresh(): Promise<void> {
+    const { refreshToken, url } = this.connection;
+    if (!refreshToken) throw new ApiError(401, "There is no login to refresh; run: attune auth login");
+    const session = await this.call("POST", "/auth/refresh", { refresh_token: refreshToken });
+    this.connection = { url, token: String(session.access_token), refreshToken: String(session.refresh_token) };
+    await updateProfile(this.options.profile, {
+      auth_token: this.connection.token,
+      refresh_token: this.connection.refreshToken,
+    });
+  }
+
+  private async send(method: string, route: string, payload: Payload | undefined): Promise<IncomingMessage> {
+    const { url, token } = this.connection;
+    if (this.options.verbose) process.stderr.write(`${method} ${url}${route}\n`);
+    const request = url.startsWith("https:") ? (await import("node:https")).request : plainRequest;
+    const headers = {
+      ...(token ? { authorization: `Bearer ${token}` } : {}),
+      ...(payload ? { "content-type": payload.type, "content-length": payload.bytes.length } : {}),
+    };
+    return new Promise((resolve, reject) => {
+      const outgoing = request(url + route, { method, headers, timeout: SILENCE_MS }, resolve);
+      outgoing.on("timeout", () => outgoing.destroy(new Error("it does not answer")));
+      outgoing.on("error", (error) =>
+        reject(
+          new ApiError(
+            0,
+            `Cannot reach the server at ${url}: ${messageOf(error)}. Start it with 'attune serve', or name another with --api-url`,
+          ),
+        ),
+      );
+      outgoing.end(payload?.bytes);
+    });
+  }
+}

@@ -1,0 +1,63 @@
+import type { Command } from "commander";
+import { invalid } from "../platform/errors.ts";
+import type { Json } from "../platform/json.ts";
+import { asObjects, type Client, path } from "./client.ts";
+import { countArgument, jsonArgument, online } from "./command.ts";
+import { details, table } from "./output.ts";
+
+/** What each rule made of an event, for people. */
+async function verdicts(api: Client, id: Json): Promise<string> {
+  const rules = asObjects((await api.call("GET", path`/events/${id}/explain`)).rules);
+  return rules.length > 0
+    ? table(rules, { rule: "rule_ref", outcome: "outcome", execution: "execution", reason: "reason" }, { whole: true })
+    : "No rule was on its trigger.";
+}
+
+export function addEventCommands(program: Command): void {
+  const event = program.command("event").description("See what came in, and emit events by hand");
+  event
+    .command("list")
+    .description("List events, newest first")
+    .option("--trigger <ref>", "only of this trigger")
+    .option("--limit <count>", "how many", countArgument, 20)
+    .action(
+      online<{ trigger?: string; limit: number }>(async ({ api, out, options }) => {
+        const events = await api.list(path`/events`, { trigger_ref: options.trigger }, options.limit);
+        await out.list(
+          events,
+          { id: "id", created: "created", trigger: "trigger_ref", source: "source_ref", payload: "payload" },
+          "No events.",
+        );
+      }),
+    );
+  event
+    .command("show <id>")
+    .description("Show an event, and why each rule fired or did not")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const found = await api.call("GET", path`/events/${subject}`);
+        const fields = ["id", "trigger_ref", "source_ref", "rule_ref", "created", "payload"];
+        await out.print(found, out.forPeople ? `${details(found, fields)}\n\n${await verdicts(api, subject)}` : "");
+      }),
+    );
+  event
+    .command("emit <trigger> [payload]")
+    .description("Emit an event of a trigger")
+    .option("--payload <json>", "the payload as JSON, @file, or - for stdin", jsonArgument)
+    .option("--rule <ref>", "put it to this rule alone")
+    .action(
+      online<{ payload?: Json; rule?: string }>(async ({ api, out, args: [trigger_ref, inline], options }) => {
+        // The server would take an unknown rule as no aim at all, and fire every rule.
+        if (options.rule) await demandRuleOn(api, options.rule, trigger_ref);
+        const payload = inline === undefined ? (options.payload ?? {}) : jsonArgument(inline);
+        const emitted = await api.call("POST", path`/events`, { trigger_ref, payload, rule_ref: options.rule });
+        const explained = out.forPeople ? await verdicts(api, emitted.id ?? null).catch(() => "") : "";
+        await out.print(emitted, `Emitted event ${emitted.id}\n${explained}`.trimEnd());
+      }),
+    );
+}
+
+async function demandRuleOn(api: Client, rule: string, trigger: string | undefined): Promise<void> {
+  const { trigger_ref } = await api.call("GET", path`/rules/${rule}`);
+  if (trigger_ref !== trigger) throw invalid(`The rule ${rule} is on ${trigger_ref}, not on ${trigger}`);
+}

@@ -1,0 +1,146 @@
+import type { Command } from "commander";
+import { type Json, type JsonObject, stringifyJson } from "../platform/json.ts";
+import { asObject, path } from "./client.ts";
+import { countArgument, online } from "./command.ts";
+import { details } from "./output.ts";
+import { printLogs, watchExecution } from "./watch.ts";
+
+interface ListOptions {
+  pack?: string;
+  action?: string;
+  rule?: string;
+  trigger?: string;
+  status?: string;
+  result?: string;
+  limit: number;
+}
+
+function gist({ result, status_reason }: JsonObject): Json | undefined {
+  const { error, data, stdout, omitted } = asObject(result);
+  return status_reason ?? error ?? data ?? stdout ?? (omitted ? "(large; see: attune execution result)" : undefined);
+}
+
+function duration({ result }: JsonObject): string {
+  const ms = asObject(result).duration_ms;
+  if (typeof ms !== "number") return "";
+  return ms < 1000 ? `${ms} ms` : `${(ms / 1000).toFixed(1)} s`;
+}
+
+export function addExecutionCommands(program: Command): void {
+  const execution = program.command("execution").description("See and control the runs of actions");
+  execution
+    .command("list")
+    .description("List executions, newest first")
+    .option("--pack <ref>", "only of this pack's actions")
+    .option("--action <ref>", "only of this action")
+    .option("--rule <ref>", "only those that this rule requested")
+    .option("--trigger <ref>", "only those that this trigger led to")
+    .option("--status <status>", "only in this status")
+    .option("--result <text>", "only those whose result contains this")
+    .option("--limit <count>", "how many", countArgument, 20)
+    .action(
+      online<ListOptions>(async ({ api, out, options: { pack, action, rule, trigger, status, result, limit } }) => {
+        const query = {
+          pack_name: pack,
+          action_ref: action,
+          rule_ref: rule,
+          trigger_ref: trigger,
+          status,
+          result_contains: result,
+        };
+        const columns = {
+          id: "id",
+          created: "created",
+          action: "action_ref",
+          rule: "rule_ref",
+          status: "status",
+          took: duration,
+          result: gist,
+        };
+        await out.list(
+          await api.list(path`/executions`, query, limit),
+          columns,
+          "No executions. Try: attune run core.echo --param message=hello",
+        );
+      }),
+    );
+  execution
+    .command("show <id>")
+    .description("Show an execution")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const found = await api.call("GET", path`/executions/${subject}`);
+        const flat = {
+          ...asObject(found.result),
+          ...found,
+          parameters: found.config ?? null,
+          took: duration(found),
+          attempt: found.attempt === 1 ? null : (found.attempt ?? null),
+        };
+        const fields = [
+          "id",
+          "action_ref",
+          "status",
+          "status_reason",
+          "attempt",
+          "rule_ref",
+          "trigger_ref",
+          "event",
+          "parent",
+          "original_execution",
+          "created",
+          "started_at",
+          "took",
+          "parameters",
+          "exit_code",
+          "error",
+          "data",
+          "stdout",
+        ];
+        await out.print(found, details(flat, fields));
+      }),
+    );
+  execution
+    .command("result <id>")
+    .description("Print an execution's result as JSON")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const { result = null, status } = await api.call("GET", path`/executions/${subject}`);
+        if (result === null) out.note(`Execution ${subject} is ${status} and has no result`);
+        await out.print(result, result === null ? "" : stringifyJson(result, 2));
+      }),
+    );
+  execution
+    .command("logs <id>")
+    .description("Print what an execution wrote: its stdout on stdout, and its stderr on stderr")
+    .action(online(({ api, subject }) => printLogs(api, subject, ["stdout", "stderr"])));
+  execution
+    .command("watch <id>")
+    .description("Wait for an execution's end; fails if the execution does")
+    .option("--timeout <seconds>", "how long to wait", countArgument)
+    .action(
+      online<{ timeout?: number }>(({ api, out, subject, options }) =>
+        watchExecution(api, out, subject, options.timeout ?? Number.POSITIVE_INFINITY),
+      ),
+    );
+  execution
+    .command("cancel <id>")
+    .description("Cancel an execution")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const cancelled = await api.call("POST", path`/executions/${subject}/cancel`);
+        await out.print(cancelled, `Execution ${subject} is ${cancelled.status}`);
+      }),
+    );
+  execution
+    .command("rerun <id>")
+    .description("Run an execution's action again with the same parameters")
+    .option("-w, --watch", "wait for the result, and fail if the execution does")
+    .action(
+      online<{ watch?: boolean }>(async ({ api, out, subject, options }) => {
+        const again = await api.call("POST", path`/executions/${subject}/rerun`);
+        if (options.watch) return watchExecution(api, out, String(again.id), Number.POSITIVE_INFINITY);
+        await out.print(again, `Requested execution ${again.id}. Follow it with: attune execution watch ${again.id}`);
+      }),
+    );
+}

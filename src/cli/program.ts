@@ -1,0 +1,67 @@
+import { Command, Option } from "commander";
+import { describeError, UserError } from "../platform/errors.ts";
+import { version } from "../platform/installation.ts";
+import { addActionCommands } from "./action.ts";
+import { addAuthCommands } from "./auth.ts";
+import { addConfigCommands } from "./config.ts";
+import { addEventCommands } from "./event.ts";
+import { addExecutionCommands } from "./execution.ts";
+import { printable } from "./output.ts";
+import { addPackCommands } from "./pack.ts";
+import { addRuleCommands } from "./rule.ts";
+import { addSensorCommands } from "./sensor.ts";
+import { addTriggerCommands } from "./trigger.ts";
+
+const NOUNS = [
+  addActionCommands,
+  addExecutionCommands,
+  addRuleCommands,
+  addTriggerCommands,
+  addEventCommands,
+  addPackCommands,
+  addSensorCommands,
+  addAuthCommands,
+  addConfigCommands,
+];
+
+export function buildProgram(): Command {
+  const program = new Command("attune")
+    .description("Event-driven automation: webhooks, timers and sensors fire rules, and workers run your scripts.")
+    .version(version)
+    .configureHelp({ showGlobalOptions: true })
+    .addOption(new Option("--api-url <url>", "the server to talk to").env("ATTUNE_API_URL"))
+    .addOption(new Option("--profile <name>", "the saved server and login to use").env("ATTUNE_PROFILE"))
+    .option("--data-dir <dir>", "the server's data directory (default: ./data)")
+    .option("--config <file>", "the server's configuration file (default: ./config.yaml)")
+    .addOption(new Option("--output <format>", "how to print").choices(["table", "json", "yaml"]).default("table"))
+    .addOption(new Option("-j, --json", "print JSON").implies({ output: "json" }))
+    .addOption(new Option("-y, --yaml", "print YAML").implies({ output: "yaml" }))
+    .option("-v, --verbose", "show each request");
+
+  program
+    .command("serve")
+    .description("Run the server")
+    .option("--roles <roles>", "all, or some of api,executor,worker,sensor", "all")
+    .option("--host <host>", "the address to listen on (default: 127.0.0.1)")
+    .option("--port <port>", "the port to listen on (default: 8080)")
+    .action(async (_: unknown, command: Command) => {
+      const { runServer } = await import("../serve/run.ts");
+      await runServer(command.optsWithGlobals());
+      // Nothing is left to do, whatever timer a library may still hold.
+      setTimeout(() => process.exit(), 200).unref();
+    });
+  for (const addCommands of NOUNS) addCommands(program);
+  return program;
+}
+
+export async function runCli(argv: string[]): Promise<void> {
+  // As when piped into `head`. The server has a handler of its own, and lives on.
+  if (!argv.includes("serve")) process.stdout.on("error", () => process.exit());
+  try {
+    await buildProgram().parseAsync(argv);
+  } catch (error) {
+    const { error: message, stack } = describeError(error);
+    process.stderr.write(`attune: ${printable(error instanceof UserError ? message : (stack ?? message))}\n`);
+    process.exitCode = 1;
+  }
+}

@@ -1,0 +1,58 @@
+import { randomUUID } from "node:crypto";
+import { setMaxListeners } from "node:events";
+import type { RequestListener } from "node:http";
+import type { Engine, Role } from "../../domain/engine.ts";
+import { Link } from "../../platform/bus/link.ts";
+import { serveRoutes } from "./app.ts";
+import { authenticator } from "./authenticate.ts";
+import type { Api, Route } from "./route.ts";
+import { actionRoutes } from "./routes/actions.ts";
+import { authRoutes } from "./routes/auth.ts";
+import { eventRoutes } from "./routes/events.ts";
+import { executionStreamRoutes } from "./routes/execution-streams.ts";
+import { executionRoutes } from "./routes/executions.ts";
+import { identityRoutes } from "./routes/identities.ts";
+import { packInstallRoutes } from "./routes/pack-install.ts";
+import { packRoutes } from "./routes/packs.ts";
+import { referenceRoutes } from "./routes/reference.ts";
+import { ruleRoutes } from "./routes/rules.ts";
+import { runtimeRoutes } from "./routes/runtimes.ts";
+import { sensorRoutes } from "./routes/sensors.ts";
+import { triggerRoutes } from "./routes/triggers.ts";
+import { webhookRoutes } from "./routes/webhooks.ts";
+
+const RESOURCES = [
+  authRoutes,
+  packRoutes,
+  packInstallRoutes,
+  actionRoutes,
+  triggerRoutes,
+  webhookRoutes,
+  ruleRoutes,
+  sensorRoutes,
+  runtimeRoutes,
+  eventRoutes,
+  executionRoutes,
+  executionStreamRoutes,
+  identityRoutes,
+];
+
+/** `health` are the routes that every process has, whatever its roles. */
+export function startApi(engine: Engine, health: Route[], localToken: string): Role & { listener: RequestListener } {
+  const closing = new AbortController();
+  setMaxListeners(0, closing.signal);
+  const api: Api = {
+    ...engine,
+    link: new Link(engine.bus, `api.${randomUUID()}`, engine.log),
+    closing: closing.signal,
+  };
+  const routes = [...RESOURCES.flatMap((routesOf) => routesOf(api)), ...health];
+  return {
+    listener: serveRoutes(engine, [...routes, ...referenceRoutes(routes)], authenticator(engine, localToken)),
+    trouble: () => undefined,
+    stop: async () => {
+      closing.abort();
+      api.link.close();
+    },
+  };
+}

@@ -1,0 +1,108 @@
+import type { RequestListener } from "node:http";
+import { getRequestListener, type HttpBindings } from "@hono/node-server";
+import { Hono } from "hono";
+import { cors } from "hono/cors";
+import type { Basics } from "../../domain/engine.ts";
+import { forbidden, scopesOf } from "../../domain/identity/access.ts";
+import { TokenError } from "../../domain/identity/tokens.ts";
+import { isOutage } from "../../platform/db/connect.ts";
+import { describeError, type ErrorCode, UserError } from "../../platform/errors.ts";
+import { childOf, isObject, stringifyJson } from "../../platform/json.ts";
+import type { Log } from "../../platform/log.ts";
+import type { Authenticate } from "./authenticate.ts";
+import { parseJsonBody, readBytes } from "./request-body.ts";
+import type { Route } from "./route.ts";
+
+const STATUSES: Record<ErrorCode, number> = {
+  BAD_REQUEST: 400,
+  UNAUTHORIZED: 401,
+  FORBIDDEN: 403,
+  NOT_FOUND: 404,
+  REQUEST_TIMEOUT: 408,
+  CONFLICT: 409,
+  PAYLOAD_TOO_LARGE: 413,
+  VALIDATION_ERROR: 422,
+  TOO_MANY_REQUESTS: 429,
+  SERVICE_UNAVAILABLE: 503,
+};
+/** Enough for any login form, and all that a caller without a token can make the server read. */
+const PUBLIC_BODY_BYTES = 64 * 1024;
+
+export function jsonResponse(body: unknown, status = 200, headers: Record<string, string> = {}): Response {
+  return new Response(stringifyJson(body), {
+    status,
+    headers: { "content-type": "application/json", "x-content-type-options": "nosniff", ...headers },
+  });
+}
+
+/** `where` is the route's pattern and never the request's path, which may hold a webhook key. */
+function errorResponse(thrown: unknown, log: Log, where: string): Response {
+  if (thrown instanceof TokenError)
+    return jsonResponse({ error: { code: 401, message: thrown.message } }, 401, { "www-authenticate": "Bearer" });
+  const error = isOutage(thrown)
+    ? new UserError("SERVICE_UNAVAILABLE", "The database is not reachable; try again shortly")
+    : thrown;
+  if (!(error instanceof UserError)) {
+    log.error({ ...describeError(error), route: where }, "A request failed");
+    return jsonResponse(
+      { error: "Something went wrong in the server; its log has the cause", code: "INTERNAL_SERVER_ERROR" },
+      500,
+    );
+  }
+  const { message, code, details } = error;
+  const retries = code === "TOO_MANY_REQUESTS" || code === "SERVICE_UNAVAILABLE";
+  const wait = isObject(details) ? childOf(details, "retry_after") : undefined;
+  return jsonResponse(
+    { error: message, code, details },
+    STATUSES[code],
+    retries ? { "retry-after": String(wait ?? 1) } : {},
+  );
+}
+
+/** Serves routes. Every request passes here, in this order: token, grant, body, handler. */
+export function serveRoutes(
+  { config, log }: Pick<Basics, "config" | "log">,
+  routes: Route[],
+  authenticate?: Authenticate,
+): RequestListener {
+  const app = new Hono<{ Bindings: HttpBindings }>({ strict: false });
+  const origins = config["server.cors_origins"];
+  if (origins.length > 0) app.use(cors({ origin: origins.includes("*") ? "*" : origins }));
+
+  // `/rules/enabled` must be tried before `/rules/{ref}`.
+  const fixedFirst = routes.toSorted((a, b) =>
+    a.path.replace(/\{\w+\}/g, "~") < b.path.replace(/\{\w+\}/g, "~") ? -1 : 1,
+  );
+  for (const route of fixedFirst) {
+    const { method, path, access } = route;
+    app.on(method, path.replace(/\{(\w+)\}/g, ":$1"), async ({ req, env: { incoming } }) => {
+      try {
+        const caller = access === "public" ? undefined : await authenticate?.(incoming.headers.authorization);
+        if (access !== "public" && !caller) throw new TokenError("This process does not serve the API");
+        if (caller && access !== "public" && access !== "signed-in" && scopesOf(caller, access).length === 0)
+          throw forbidden(access);
+        const limit = caller ? config["server.max_body_size"] : PUBLIC_BODY_BYTES;
+        const body = route.body
+          ? parseJsonBody(
+              await readBytes(incoming, limit, caller ? "server.max_body_size" : "the limit without a token"),
+            )
+          : null;
+        if (route.body && !isObject(body))
+          throw new UserError("BAD_REQUEST", "The request's body must be a JSON object");
+        const query = route.query
+          ? Object.fromEntries(Object.entries(req.query()).filter(([, value]) => value !== ""))
+          : {};
+        const reply = await route.handle({ caller, query, body, incoming, param: (name) => req.param(name) ?? "" });
+        return reply instanceof Response ? reply : jsonResponse(reply, route.status);
+      } catch (error) {
+        return errorResponse(error, log, `${method} ${path}`);
+      }
+    });
+  }
+  const hint = authenticate ? "the routes are listed at /docs" : "this process does not have the api role";
+  app.notFound(({ req }) =>
+    jsonResponse({ error: `There is no such route for ${req.method}; ${hint}`, code: "NOT_FOUND" }, 404),
+  );
+  app.onError((error) => errorResponse(error, log, "routing"));
+  return getRequestListener(app.fetch);
+}

@@ -1,0 +1,47 @@
+import type { IncomingMessage } from "node:http";
+import { messageOf, UserError } from "../../platform/errors.ts";
+import { type Json, parseForeignJson } from "../../platform/json.ts";
+import { decodeText } from "../../platform/text.ts";
+
+/** Refuses as soon as the body is known to be too large. `limitName` says what sets the limit. */
+export function readBytes(incoming: IncomingMessage, limit: number, limitName: string): Promise<Buffer> {
+  return new Promise((resolve, reject) => {
+    const tooLarge = (): UserError =>
+      new UserError("PAYLOAD_TOO_LARGE", `The request's body is larger than ${limit} bytes (${limitName})`);
+    const cutShort = (): void => reject(new UserError("BAD_REQUEST", "The request ended before its body did"));
+    if (Number(incoming.headers["content-length"]) > limit) throw tooLarge();
+    if (incoming.destroyed) return cutShort();
+    const chunks: Buffer[] = [];
+    let size = 0;
+    const collect = (chunk: Buffer): void => {
+      size += chunk.length;
+      chunks.push(chunk);
+      if (size <= limit) return;
+      incoming.off("data", collect);
+      chunks.length = 0;
+      reject(tooLarge());
+    };
+    incoming
+      .on("data", collect)
+      .once("end", () => resolve(Buffer.concat(chunks)))
+      .once("error", cutShort);
+  });
+}
+
+/** Whatever the content type claims, since `curl -d` calls everything a form. An empty body is an empty object. */
+export function parseJsonBody(bytes: Buffer): Json {
+  try {
+    const text = decodeText(bytes);
+    return text.trim() === "" ? {} : parseForeignJson(text);
+  } catch (error) {
+    throw new UserError("BAD_REQUEST", `The request's body cannot be read as JSON: ${messageOf(error)}`);
+  }
+}
+
+export function header(incoming: IncomingMessage, name: string): string | undefined {
+  return [incoming.headers[name]].flat()[0];
+}
+
+export function peerAddress(incoming: IncomingMessage): string {
+  return incoming.socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, "") ?? "unknown";
+}

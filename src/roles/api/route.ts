@@ -1,0 +1,91 @@
+import type { IncomingMessage } from "node:http";
+import * as v from "valibot";
+import type { Engine } from "../../domain/engine.ts";
+import type { Principal } from "../../domain/identity/access.ts";
+import type { Permission } from "../../domain/identity/grants.ts";
+import type { Link } from "../../platform/bus/link.ts";
+import { invalid } from "../../platform/errors.ts";
+import type { Json } from "../../platform/json.ts";
+import { Id, parseInput } from "../../platform/shapes.ts";
+import type { Shape } from "./shapes.ts";
+
+/** What the routes are given. */
+export interface Api extends Engine {
+  link: Link;
+  /** Aborts when the server stops, which ends its streams. */
+  closing: AbortSignal;
+}
+
+/** The grant that a route needs. `signed-in` is any valid token, and `public` none. */
+export type Access = Permission | "signed-in" | "public";
+
+export interface Call<Query = unknown, Body = unknown, Caller = Principal> {
+  caller: Caller;
+  query: Query;
+  body: Body;
+  incoming: IncomingMessage;
+  /** A parameter of the path. */
+  param(name: string): string;
+  id(name?: string): number;
+}
+
+export interface Route {
+  method: "GET" | "POST" | "PUT" | "DELETE";
+  /** As OpenAPI writes it: `/api/v1/rules/{ref}`. */
+  path: string;
+  access: Access;
+  summary: string;
+  query?: v.GenericSchema;
+  body?: v.GenericSchema;
+  /** Describes a body that the handler reads itself. */
+  rawBody?: { type: string; shape: Shape };
+  status: 200 | 201;
+  reply: Shape;
+  /** When the reply is not JSON. */
+  replyType?: string;
+  /** Returns the reply's body, or a whole Response. */
+  handle(call: Omit<Call<Record<string, string>, Json, Principal | undefined>, "id">): Promise<unknown>;
+}
+
+interface RouteSpec<A extends Access, Query, Body> extends Pick<Route, "summary" | "rawBody" | "reply" | "replyType"> {
+  query?: v.GenericSchema<unknown, Query>;
+  body?: v.GenericSchema<unknown, Body>;
+  status?: 201;
+  handle(call: Call<Query, Body, A extends "public" ? undefined : Principal>): unknown;
+}
+
+/** Declares a route. A path without a leading slash is under `/api/v1/`. Its grant is checked before `handle` runs. */
+export function route<A extends Access, Query = undefined, Body = undefined>(
+  line: `${Route["method"]} ${string}`,
+  access: A,
+  spec: RouteSpec<A, Query, Body>,
+): Route {
+  const [method, path] = line.split(" ") as [Route["method"], string];
+  return {
+    ...spec,
+    method,
+    path: path.startsWith("/") ? path : `/api/v1/${path}`,
+    access,
+    status: spec.status ?? 200,
+    handle: async (call) =>
+      spec.handle({
+        ...call,
+        caller: call.caller as A extends "public" ? undefined : Principal,
+        query: (spec.query && parseInput(spec.query, call.query)) as Query,
+        body: (spec.body && parseInput(spec.body, call.body)) as Body,
+        id: (name = "id") => {
+          const parsed = v.safeParse(NumberText, call.param(name));
+          if (!parsed.success || !v.is(Id, parsed.output))
+            throw invalid(`The ${name} in the path must be a whole number, 1 or more`);
+          return parsed.output;
+        },
+      }),
+  };
+}
+
+export const NumberText = v.pipe(v.string(), v.regex(/^\d{1,15}$/, "must be a whole number"), v.transform(Number));
+export const FlagText = v.pipe(
+  v.string(),
+  v.regex(/^(true|false|1|0)$/i, "must be true or false"),
+  v.transform((text) => /^(true|1)$/i.test(text)),
+);

@@ -1,0 +1,75 @@
+import * as v from "valibot";
+import * as field from "../../../domain/catalog/fields.ts";
+import { actions } from "../../../domain/catalog/tables.ts";
+import { demandDelegation } from "../../../domain/identity/delegation.ts";
+import { NATIVE } from "../../../domain/runtimes/definition.ts";
+import { runtimeOfScript } from "../../../domain/runtimes/resolve.ts";
+import { AnyObject, keyword } from "../../../platform/shapes.ts";
+import type { Api, Route } from "../route.ts";
+import { integer, nullable } from "../shapes.ts";
+import { componentRoutes } from "./components.ts";
+import { definitionShape, definitionView, describedFields, patchable, scriptFields } from "./definitions.ts";
+
+const Update = v.object({
+  ...describedFields,
+  ...scriptFields,
+  out_schema: patchable(AnyObject),
+  parameter_delivery: v.nullish(keyword(field.DELIVERIES)),
+  parameter_format: v.nullish(keyword(field.PARAMETER_FORMATS)),
+  output_format: v.nullish(keyword(field.OUTPUT_FORMATS)),
+  timeout_seconds: patchable(field.Timeout),
+  retry: patchable(field.Retry),
+  required_worker_runtimes: v.nullish(field.Labels),
+  default_execution_permission_set_refs: v.nullish(field.Names),
+  accesses_mcp: v.nullish(v.boolean()),
+  reference_visibility: v.nullish(field.Label),
+});
+
+export function actionRoutes(api: Api): Route[] {
+  return componentRoutes(api, {
+    kind: "actions",
+    resource: "actions",
+    shape: definitionShape("Action", actions, { runtime: nullable(integer), workflow_def: nullable(integer) }),
+    view: (action, snapshot) => ({
+      ...definitionView(action, snapshot),
+      runtime: snapshot.runtimes.get(action.runtime_ref ?? "")?.id ?? null,
+      workflow_def: null,
+    }),
+    Create: v.object({
+      ...Update.entries,
+      ref: field.ComponentRef,
+      pack_ref: field.PackRef,
+      label: field.Label,
+      entrypoint: field.Entrypoint,
+    }),
+    Update,
+    blank: {
+      entrypoint: "",
+      runtime_ref: null,
+      runtime_version_constraint: null,
+      param_schema: null,
+      out_schema: null,
+      workflow_file: null,
+      parameter_delivery: "stdin",
+      parameter_format: "json",
+      output_format: "text",
+      timeout_seconds: null,
+      retry: null,
+      required_worker_runtimes: {},
+      worker_selector: {},
+      worker_tolerations: [],
+      worker_affinity: {},
+      default_execution_permission_set_refs: [],
+      accesses_mcp: false,
+      reference_visibility: "public",
+    },
+    finish: (action, { snapshot, caller, changes, isNew }) => {
+      // Whoever changes an action decides what its token is used for.
+      demandDelegation(caller, snapshot, action.default_execution_permission_set_refs);
+      if (!isNew && changes.runtime_ref === undefined && !changes.entrypoint) return action;
+      const runtime_ref = runtimeOfScript(snapshot.runtimes, action);
+      const output_format = changes.output_format ?? (isNew && runtime_ref === NATIVE ? "json" : action.output_format);
+      return { ...action, runtime_ref, output_format };
+    },
+  });
+}

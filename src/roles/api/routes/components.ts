@@ -1,0 +1,197 @@
+import * as v from "valibot";
+import type { CatalogEdit } from "../../../domain/catalog/edit.ts";
+import { qualify } from "../../../domain/catalog/fields.ts";
+import {
+  type ComponentKind,
+  type Draft,
+  getRow,
+  NOUNS,
+  type Row,
+  type Snapshot,
+} from "../../../domain/catalog/snapshot.ts";
+import { demand, type Principal, packOf } from "../../../domain/identity/access.ts";
+import { CORE_PACK } from "../../../domain/packs/install.ts";
+import { UserError } from "../../../platform/errors.ts";
+import { listReply, PageQuery, pageFields } from "../paging.ts";
+import { type Api, FlagText, type Route, route } from "../route.ts";
+import { done, paged, type Shape, single } from "../shapes.ts";
+import { visibleRows, withChanges } from "./definitions.ts";
+
+type ServedKind = Exclude<ComponentKind, "permissionSets">;
+type Common = keyof Draft<ServedKind>;
+
+/** What differs between the kinds of component that the API serves. */
+export interface Component<K extends ServedKind, Changes extends object = object> {
+  kind: K;
+  resource: "actions" | "triggers" | "rules" | "runtimes";
+  shape: Shape;
+  view(row: Row<K>, snapshot: Snapshot, caller: Principal, inList?: boolean): object;
+  /** The columns that its list can be narrowed by, besides `pack_ref` and `enabled`. */
+  filters?: (keyof Row<K> & string)[];
+  Create: v.GenericSchema<unknown, Changes & { ref: string; pack_ref?: string | null }>;
+  Update: v.GenericSchema<unknown, Changes>;
+  /** What a new one holds where the request is silent. */
+  blank: Omit<Draft<K>, Common>;
+  /** Checks and completes a draft before it is stored. `changes` are the fields that the request gave. */
+  finish(
+    draft: Draft<K>,
+    context: { snapshot: Snapshot; caller: Principal; changes: Changes; isNew: boolean },
+  ): Draft<K>;
+}
+
+/** Changes a component under its `update` grant, and answers with its new state. */
+export async function changeComponent<K extends ServedKind>(
+  { catalog }: Api,
+  { kind, resource, view }: Pick<Component<K>, "kind" | "resource" | "view">,
+  caller: Principal,
+  ref: string,
+  change: (current: Row<K>, snapshot: Snapshot) => Draft<K>,
+): Promise<{ data: object }> {
+  return catalog.change(async (edit) => {
+    const row = getRow(edit.view, kind, ref);
+    demand(caller, `${resource}:update`, row);
+    return { data: view(await edit.put(kind, change(edit.draftOf(row), edit.view)), edit.view, caller) };
+  });
+}
+
+/** Lists the components that belong with another definition, such as a trigger's rules. */
+export function relatedRoute<K extends ServedKind>(
+  { catalog }: Api,
+  { kind, resource, view, shape }: Pick<Component<K>, "kind" | "resource" | "view" | "shape">,
+  owner: "packs" | "triggers" | "actions",
+  belongs: (row: Row<K>, ref: string) => boolean,
+): Route {
+  return route(`GET ${owner}/{ref}/${kind}`, `${resource}:read`, {
+    summary: `List the ${kind} of one of the ${owner}`,
+    query: PageQuery,
+    reply: paged(shape),
+    handle: async ({ caller, query, param }) => {
+      const snapshot = await catalog.current();
+      const { ref } = getRow(snapshot, owner, param("ref"));
+      const rows = visibleRows(snapshot, kind, caller, `${resource}:read`, (row) => belongs(row, ref));
+      return listReply(query, rows, (row) => view(row, snapshot, caller, true));
+    },
+  });
+}
+
+export function componentRoutes<K extends ServedKind, Changes extends object>(
+  api: Api,
+  component: Component<K, Changes>,
+): Route[] {
+  const { catalog } = api;
+  const { kind, resource, shape, view, finish } = component;
+  const noun = NOUNS[kind];
+  const one = `${kind === "actions" ? "an" : "a"} ${noun.toLowerCase()}`;
+  const filters = ["pack_ref", ...(component.filters ?? [])];
+  const ListQuery = v.object({
+    ...pageFields,
+    enabled: v.optional(FlagText),
+    ...Object.fromEntries(filters.map((name) => [name, v.optional(v.string())])),
+  });
+
+  const list = (path: string, summary: string, fixed: object): Route =>
+    route(`GET ${path}`, `${resource}:read`, {
+      summary,
+      query: ListQuery,
+      reply: paged(shape),
+      handle: async ({ caller, query }) => {
+        const snapshot = await catalog.current();
+        const wanted = Object.entries({ ...query, ...fixed }).filter(
+          ([name]) => name === "enabled" || filters.includes(name),
+        );
+        const rows = visibleRows(snapshot, kind, caller, `${resource}:read`, (row) =>
+          wanted.every(([name, value]) => row[name as keyof Row<K>] === value),
+        );
+        return listReply(query, rows, (row) => view(row, snapshot, caller, true));
+      },
+    });
+
+  const toggle = (verb: "enable" | "disable"): Route =>
+    route(`POST ${kind}/{ref}/${verb}`, `${resource}:update`, {
+      summary: `Switch ${one} ${verb === "enable" ? "on" : "off"}`,
+      reply: single(shape),
+      handle: ({ caller, param }) =>
+        changeComponent(api, component, caller, param("ref"), (row) =>
+          withChanges(kind, row, { enabled: verb === "enable" }),
+        ),
+    });
+
+  async function create(
+    edit: CatalogEdit,
+    caller: Principal,
+    changes: v.InferOutput<typeof component.Create>,
+  ): Promise<object> {
+    const pack_ref = changes.pack_ref ?? null;
+    const ref = qualify(changes.ref, pack_ref);
+    // A grant that is limited to some packs must cover both the one that owns it and the one that its ref names.
+    for (const pack of [pack_ref, packOf(ref)])
+      demand(caller, `${resource}:create`, { ref, pack_ref: pack, owner_identity: caller.identity });
+    if (pack_ref) getRow(edit.view, "packs", pack_ref);
+    if (edit.view[kind].has(ref)) throw new UserError("CONFLICT", `${noun} '${ref}' already exists`);
+    const common = {
+      label: ref,
+      description: null,
+      tags: [],
+      enabled: true,
+      enabled_by_operator: false,
+      is_adhoc: true,
+    };
+    const draft = withChanges(
+      kind,
+      { ...common, ...component.blank },
+      { ...changes, ref, pack_ref },
+    ) as object as Draft<K>;
+    const row = await edit.put(
+      kind,
+      finish({ ...draft, pack_ref }, { snapshot: edit.view, caller, changes, isNew: true }),
+    );
+    return { data: view(row, edit.view, caller) };
+  }
+
+  return [
+    list(kind, `List ${kind}`, {}),
+    list(`${kind}/enabled`, `List enabled ${kind}`, { enabled: true }),
+    relatedRoute(api, component, "packs", (row, ref) => row.pack_ref === ref),
+    route(`POST ${kind}`, `${resource}:create`, {
+      summary: `Create ${one}`,
+      body: component.Create,
+      status: 201,
+      reply: single(shape),
+      handle: ({ caller, body }) => catalog.change((edit) => create(edit, caller, body)),
+    }),
+    route(`GET ${kind}/{ref}`, `${resource}:read`, {
+      summary: `Show ${one}`,
+      reply: single(shape),
+      handle: async ({ caller, param }) => {
+        const snapshot = await catalog.current();
+        const row = getRow(snapshot, kind, param("ref"));
+        demand(caller, `${resource}:read`, row);
+        return { data: view(row, snapshot, caller) };
+      },
+    }),
+    route(`PUT ${kind}/{ref}`, `${resource}:update`, {
+      summary: `Change the given fields of ${one}`,
+      body: component.Update,
+      reply: single(shape),
+      handle: ({ caller, param, body: changes }) =>
+        changeComponent(api, component, caller, param("ref"), (row, snapshot) =>
+          finish(withChanges(kind, row, changes), { snapshot, caller, changes, isNew: false }),
+        ),
+    }),
+    route(`DELETE ${kind}/{ref}`, `${resource}:delete`, {
+      summary: `Delete ${one}; its history stays`,
+      reply: done,
+      handle: ({ caller, param }) =>
+        catalog.change(async (edit) => {
+          const row = getRow(edit.view, kind, param("ref"));
+          demand(caller, `${resource}:delete`, row);
+          if (row.pack_ref === CORE_PACK && !row.is_adhoc && kind !== "rules")
+            throw new UserError("CONFLICT", `${noun} '${row.ref}' is part of Attune; disable it instead`);
+          await edit.remove(kind, [row.ref]);
+          return { success: true, message: `${noun} '${row.ref}' was deleted` };
+        }),
+    }),
+    toggle("enable"),
+    toggle("disable"),
+  ];
+}

@@ -1,0 +1,173 @@
+import * as v from "valibot";
+import { definitionsAt } from "../../../domain/catalog/history.ts";
+import { getRow, type Rule, type Snapshot, type Trigger } from "../../../domain/catalog/snapshot.ts";
+import { aimedRule } from "../../../domain/events/aim.ts";
+import * as history from "../../../domain/events/queries.ts";
+import { ENFORCEMENT_STATUSES, enforcements, events } from "../../../domain/events/tables.ts";
+import { allows, demand, type Principal, packOf, type Target } from "../../../domain/identity/access.ts";
+import { explainEvent } from "../../../domain/rules/explain.ts";
+import { invalid } from "../../../platform/errors.ts";
+import { isObject } from "../../../platform/json.ts";
+import { AnyJson, AnyObject, keyword, shortText } from "../../../platform/shapes.ts";
+import { historyPageFields, historyReply, pageRequest } from "../paging.ts";
+import { type Api, NumberText, type Route, route } from "../route.ts";
+import {
+  any,
+  flag,
+  integer,
+  listOf,
+  nullable,
+  object,
+  paged,
+  rowShape,
+  single,
+  text,
+  time,
+  without,
+} from "../shapes.ts";
+import { idempotencyKey } from "./webhooks.ts";
+
+const HIDDEN = ["idempotency_key", "revision", "hostname"] as const;
+const eventShape = rowShape("Event", events, HIDDEN, {
+  has_payload: flag,
+  "snapshot?": object({ trigger: any, sensor: any }),
+});
+const enforcementShape = rowShape("Enforcement", enforcements, [], {
+  payload: any,
+  condition: text,
+  resolved_at: time,
+});
+const explanation = object(
+  { rule_ref: text, outcome: text, reason: text, conditions: listOf(any), execution: nullable(integer) },
+  "RuleVerdict",
+);
+
+const Emit = v.object({
+  trigger_ref: v.nullish(shortText()),
+  trigger_type: v.nullish(shortText()),
+  payload: v.optional(AnyJson, null),
+  config: v.nullish(AnyObject, null),
+  trigger_instance_id: v.nullish(v.union([v.string(), v.number()])),
+  rule_ref: v.nullish(v.string()),
+});
+
+const Text = v.optional(v.string());
+const Reference = v.optional(NumberText);
+
+function targetOf(id: number | undefined, ref: string): Target {
+  return { id, ref, pack_ref: packOf(ref) };
+}
+
+function eventView(event: history.Event): object {
+  return { ...without(event, HIDDEN), has_payload: event.payload !== null, rule_errors: event.rule_errors ?? [] };
+}
+
+function enforcementView(enforcement: history.Enforcement): object {
+  const { conditions, created } = enforcement;
+  return { ...enforcement, condition: isObject(conditions) && conditions.any ? "any" : "all", resolved_at: created };
+}
+
+export function eventRoutes({ db, vault, ingest }: Api): Route[] {
+  async function readable(caller: Principal, id: number): Promise<history.Event> {
+    const event = await history.getEvent(db, id);
+    demand(caller, "events:read", targetOf(id, event.trigger_ref));
+    return event;
+  }
+
+  /** The trigger and sensor as they were when the event was made. */
+  async function snapshotOf({ revision, trigger_ref, source_ref }: history.Event): Promise<object> {
+    const [trigger] = await definitionsAt(db, "triggers", revision, { refs: [trigger_ref] });
+    const [sensor] = await definitionsAt(db, "sensors", revision, { refs: [source_ref ?? ""] });
+    const shown = (past: object | undefined): object | null =>
+      past ? without(past, ["secrets", "enabled_by_operator"]) : null;
+    return { trigger: shown(trigger), sensor: shown(sensor) };
+  }
+
+  return [
+    route("POST events", "events:create", {
+      summary: "Emit an event; answers once it is stored",
+      body: Emit,
+      status: 201,
+      reply: single(eventShape),
+      handle: async ({ caller, body, incoming }) => {
+        const ref = body.trigger_ref ?? body.trigger_type;
+        if (!ref) throw invalid("trigger_ref: is required");
+        demand(caller, "events:create", targetOf(undefined, ref));
+        const address = (snapshot: Snapshot): { trigger: Trigger; rule?: Rule } => ({
+          trigger: getRow(snapshot, "triggers", ref),
+          rule: aimedRule(snapshot, ref, body),
+        });
+        const { payload, config } = body;
+        const bytes = Number(incoming.headers["content-length"] ?? 0);
+        const { event } = await ingest.accept({
+          address,
+          payload,
+          config,
+          source_ref: caller.login,
+          idempotency_key: idempotencyKey(incoming),
+          bytes,
+        });
+        return { data: eventView(event) };
+      },
+    }),
+    route("GET events", "events:read", {
+      summary: "List events, newest first",
+      query: v.object({
+        ...historyPageFields,
+        trigger: Reference,
+        trigger_ref: Text,
+        rule_ref: Text,
+        source: v.optional(v.union([NumberText, v.string()])),
+      }),
+      reply: paged(eventShape),
+      handle: async ({ caller, query }) =>
+        historyReply(pageRequest(query), await history.listEvents(db, caller, query, pageRequest(query)), eventView),
+    }),
+    route("GET events/{id}", "events:read", {
+      summary: "Show an event, with its trigger and sensor as they were then",
+      reply: single(eventShape),
+      handle: async ({ caller, id }) => {
+        const event = await readable(caller, id());
+        return { data: { ...eventView(event), snapshot: await snapshotOf(event) } };
+      },
+    }),
+    route("GET events/{id}/explain", "events:read", {
+      summary: "Say for each rule of the event's trigger why it fired or did not",
+      reply: single(object({ event: integer, trigger_ref: text, rules: listOf(explanation) })),
+      handle: async ({ caller, id }) => {
+        const event = await readable(caller, id());
+        const rules = (await explainEvent(db, vault, event)).filter(({ rule_ref }) =>
+          allows(caller, "rules:read", targetOf(undefined, rule_ref)),
+        );
+        return { data: { event: event.id, trigger_ref: event.trigger_ref, rules } };
+      },
+    }),
+    route("GET enforcements", "enforcements:read", {
+      summary: "List the matches of rules with events, newest first",
+      query: v.object({
+        ...historyPageFields,
+        rule: Reference,
+        rule_ref: Text,
+        trigger_ref: Text,
+        event: Reference,
+        status: v.optional(keyword(ENFORCEMENT_STATUSES)),
+      }),
+      reply: paged(enforcementShape),
+      handle: async ({ caller, query }) =>
+        historyReply(
+          pageRequest(query),
+          await history.listEnforcements(db, caller, query, pageRequest(query)),
+          enforcementView,
+        ),
+    }),
+    route("GET enforcements/{id}", "enforcements:read", {
+      summary: "Show an enforcement",
+      reply: single(enforcementShape),
+      handle: async ({ caller, id }) => {
+        const enforcement = await history.getEnforcement(db, id());
+        demand(caller, "enforcements:read", targetOf(id(), enforcement.rule_ref));
+        return { data: enforcementView(enforcement) };
+      },
+    }),
+  ];
+}

@@ -1,0 +1,181 @@
+import * as v from "valibot";
+import * as field from "../../../domain/catalog/fields.ts";
+import { getRow } from "../../../domain/catalog/snapshot.ts";
+import { FINAL_STATUSES, STATUSES, type Status } from "../../../domain/executions/plan.ts";
+import { type ExecutionRequest, openSecrets, prepareExecution, repeatOf } from "../../../domain/executions/prepare.ts";
+import * as history from "../../../domain/executions/queries.ts";
+import { cancelExecution, requestExecution } from "../../../domain/executions/requests.ts";
+import { executionAttempts, executions } from "../../../domain/executions/tables.ts";
+import { demand, type Principal } from "../../../domain/identity/access.ts";
+import { demandDelegation } from "../../../domain/identity/delegation.ts";
+import type { Permission } from "../../../domain/identity/grants.ts";
+import { isReservedVariable } from "../../../domain/scripts/variables.ts";
+import { unhide } from "../../../domain/secrets/redaction.ts";
+import { AnyObject, keyword, parseInput, shortText } from "../../../platform/shapes.ts";
+import { historyPageFields, historyReply, pageRequest } from "../paging.ts";
+import { type Api, type Call, FlagText, NumberText, type Route, route } from "../route.ts";
+import { any, integer, listOf, object, paged, rowShape, single, without } from "../shapes.ts";
+
+const HIDDEN = ["secrets"] as const;
+const attemptShape = rowShape("Attempt", executionAttempts, [], {});
+const shape = rowShape("Execution", executions, HIDDEN, {
+  workflow_task: any,
+  "earlier_attempts?": listOf(attemptShape),
+});
+const COUNTED = ["total", "pending", "running", ...FINAL_STATUSES];
+
+const Text = v.optional(v.string());
+const Reference = v.optional(NumberText);
+const ListQuery = v.object({
+  ...historyPageFields,
+  status: v.optional(keyword(STATUSES)),
+  action_ref: Text,
+  rule_ref: Text,
+  trigger_ref: Text,
+  pack_name: Text,
+  executor: Reference,
+  enforcement: Reference,
+  parent: Reference,
+  top_level_only: v.optional(FlagText),
+  result_contains: Text,
+});
+
+/** Leave to run an action is not leave to run other code, which a variable such as BASH_ENV would give. */
+const VariableName = v.pipe(
+  v.string(),
+  v.regex(/^[A-Za-z_]\w{0,254}$/, "must be a variable's name"),
+  v.check(
+    (name) => !isReservedVariable(name),
+    "must not be a variable that steers the shell, an interpreter or Attune",
+  ),
+);
+const VariableValue = v.pipe(v.string(), v.maxLength(32_768), v.regex(/^[^\0]*$/, "must not contain NUL"));
+
+const Execute = v.object({
+  action_ref: shortText(),
+  parameters: v.nullish(AnyObject, {}),
+  env_vars: v.nullish(v.record(VariableName, VariableValue), {}),
+  timeout_seconds: v.nullish(field.Timeout),
+  permission_set_refs: v.nullish(field.Names),
+  worker_selector: v.nullish(field.Labels),
+});
+
+function view(execution: history.Execution): object {
+  return { ...without(execution, HIDDEN), workflow_task: null };
+}
+
+export async function permittedExecution(
+  { db }: Api,
+  caller: Principal,
+  permission: Permission,
+  id: number,
+): Promise<history.Execution> {
+  const execution = await history.getExecution(db, id);
+  demand(caller, permission, await history.targetOf(db, execution));
+  return execution;
+}
+
+export function executionRoutes(api: Api): Route[] {
+  const { db, catalog, vault, link, config } = api;
+
+  async function run(
+    caller: Principal,
+    ref: string,
+    request: Omit<ExecutionRequest, "defaultTimeout" | "executor">,
+    original_execution: number | null,
+  ): Promise<object> {
+    const snapshot = await catalog.current();
+    const action = getRow(snapshot, "actions", ref);
+    demand(caller, "actions:execute", action);
+    demandDelegation(
+      caller,
+      snapshot,
+      (request.permission_set_refs ?? []).filter((set) => !action.default_execution_permission_set_refs.includes(set)),
+    );
+    const prepared = prepareExecution(snapshot, vault, action, {
+      ...request,
+      defaultTimeout: config["worker.task_timeout"],
+      executor: caller.identity,
+    });
+    return {
+      data: view(
+        await requestExecution(db, link, { ...prepared, parent: caller.execution?.id ?? null, original_execution }),
+      ),
+    };
+  }
+
+  const list = (path: string, summary: string, fixed: (call: Call) => history.ExecutionFilter): Route =>
+    route(`GET ${path}`, "executions:read", {
+      summary,
+      query: ListQuery,
+      reply: paged(shape),
+      handle: async (call) => {
+        const page = pageRequest(call.query, 20);
+        return historyReply(
+          page,
+          await history.listExecutions(db, call.caller, { ...call.query, ...fixed(call) }, page),
+          view,
+        );
+      },
+    });
+
+  return [
+    route("POST executions/execute", "actions:execute", {
+      summary: "Run an action",
+      body: Execute,
+      status: 201,
+      reply: single(shape),
+      handle: ({ caller, body }) => run(caller, body.action_ref, body, null),
+    }),
+    list("executions", "List executions, newest first", () => ({})),
+    list("executions/status/{status}", "List the executions in one status", ({ param }) =>
+      parseInput(v.object({ status: keyword(STATUSES) }), { status: param("status") }),
+    ),
+    list("executions/enforcement/{id}", "List an enforcement's executions", ({ id }) => ({ enforcement: id() })),
+    list("enforcements/{id}/executions", "List an enforcement's executions", ({ id }) => ({ enforcement: id() })),
+    route("GET executions/stats", "executions:read", {
+      summary: "Count executions by status",
+      reply: single(object(Object.fromEntries(COUNTED.map((name) => [name, integer])), "ExecutionStats")),
+      handle: async ({ caller }) => {
+        const counts = await history.countByStatus(db, caller);
+        const sum = (statuses: readonly Status[]): number =>
+          counts.reduce((total, { status, count }) => total + (statuses.includes(status) ? count : 0), 0);
+        const live = {
+          total: sum(STATUSES),
+          pending: sum(["requested", "scheduling", "scheduled"]),
+          running: sum(["running", "canceling"]),
+        };
+        return { data: { ...live, ...Object.fromEntries(FINAL_STATUSES.map((status) => [status, sum([status])])) } };
+      },
+    }),
+    route("GET executions/{id}", "executions:read", {
+      summary: "Show an execution; its secret parameters need the grant executions:decrypt",
+      query: v.object({ include_secret_values: v.optional(FlagText) }),
+      reply: single(shape),
+      handle: async ({ caller, id, query }) => {
+        const execution = await permittedExecution(api, caller, "executions:read", id());
+        if (query.include_secret_values) demand(caller, "executions:decrypt", await history.targetOf(db, execution));
+        const hidden = query.include_secret_values ? openSecrets(vault, execution.secrets).hidden : [];
+        const earlier_attempts = execution.attempt > 1 ? await history.earlierAttempts(db, id()) : [];
+        return { data: { ...view(execution), config: unhide(execution.config, hidden), earlier_attempts } };
+      },
+    }),
+    route("POST executions/{id}/rerun", "actions:execute", {
+      summary: "Run an execution's action, as it is now, with the same parameters",
+      status: 201,
+      reply: single(shape),
+      handle: async ({ caller, id }) => {
+        const original = await permittedExecution(api, caller, "executions:read", id());
+        return run(caller, original.action_ref, repeatOf(vault, original), original.id);
+      },
+    }),
+    route("POST executions/{id}/cancel", "executions:cancel", {
+      summary: "Cancel an execution that has not ended",
+      reply: single(shape),
+      handle: async ({ caller, id }) => {
+        const { action } = await permittedExecution(api, caller, "executions:cancel", id());
+        return { data: view({ ...(await cancelExecution(db, link, id(), caller.login)), action }) };
+      },
+    }),
+  ];
+}

@@ -1,0 +1,38 @@
+import { version } from "../../../platform/installation.ts";
+import { jsonResponse } from "../app.ts";
+import { type Route, route } from "../route.ts";
+import { listOf, object, text } from "../shapes.ts";
+
+export interface Health {
+  /** What keeps this process from being ready. */
+  troubles: string[];
+  /** Absent in a process that has no database. */
+  database?: "connected" | "unreachable";
+}
+
+const status = object({ status: text, "troubles?": listOf(text) });
+
+export function healthRoutes(check: () => Promise<Health>): Route[] {
+  const alive = { reply: status, handle: () => ({ status: "ok" }) };
+  const verdict = (troubles: string[], more: object): Response =>
+    troubles.length === 0
+      ? jsonResponse({ status: "ok", ...more })
+      : jsonResponse({ status: "unavailable", ...more, troubles }, 503, { "retry-after": "1" });
+  return [
+    route("GET /health", "public", { summary: "Whether the process answers", ...alive }),
+    route("GET /health/live", "public", { summary: "Whether the process answers, for a liveness probe", ...alive }),
+    route("GET /health/ready", "public", {
+      summary: "200 once every role of this process works, else 503",
+      reply: status,
+      handle: async () => verdict((await check()).troubles, {}),
+    }),
+    route("GET /health/detailed", "public", {
+      summary: "Readiness, with the version and the database's state",
+      reply: object({ status: text, version: text, "database?": text, "troubles?": listOf(text) }),
+      handle: async () => {
+        const { troubles, database } = await check();
+        return verdict(troubles, { version, database });
+      },
+    }),
+  ];
+}

@@ -1,0 +1,188 @@
+import * as v from "valibot";
+import { getRow, type Snapshot } from "../../../domain/catalog/snapshot.ts";
+import { permissionSets } from "../../../domain/catalog/tables.ts";
+import { allows, demand, type Principal, type Target } from "../../../domain/identity/access.ts";
+import { demandDelegation } from "../../../domain/identity/delegation.ts";
+import type { Permission } from "../../../domain/identity/grants.ts";
+import * as people from "../../../domain/identity/identities.ts";
+import { identities, permissionAssignments } from "../../../domain/identity/tables.ts";
+import { invalid, notFound } from "../../../platform/errors.ts";
+import { AnyObject, Id, shortText } from "../../../platform/shapes.ts";
+import { listReply, PageQuery } from "../paging.ts";
+import { type Api, type Route, route } from "../route.ts";
+import { done, listOf, paged, rowShape, single, text, without } from "../shapes.ts";
+import { Login, Password } from "./auth.ts";
+import { definitionShape, definitionView, visibleRows } from "./definitions.ts";
+
+const HIDDEN = ["password_hash", "password_epoch", "is_founder"] as const;
+const identityShape = rowShape("Identity", identities, HIDDEN, {
+  roles: listOf(text),
+  permission_set_refs: listOf(text),
+});
+const assignmentShape = rowShape("PermissionAssignment", permissionAssignments, [], {});
+const profile = {
+  password: v.nullish(Password),
+  display_name: v.nullish(shortText()),
+  attributes: v.optional(AnyObject),
+};
+
+function view(identity: people.Identity): object {
+  return without(identity, HIDDEN);
+}
+
+function targetOf({ id, login }: people.Identity): Target {
+  return { id, ref: login, owner_identity: id };
+}
+
+/** Whoever can set a person's password can act as them, so changing someone takes holding all that they hold. */
+export async function managedIdentity(
+  { db, catalog }: Api,
+  caller: Principal,
+  permission: Permission,
+  id: number,
+): Promise<people.Identity> {
+  const identity = await people.getIdentity(db, { id });
+  demand(caller, permission, targetOf(identity));
+  demandDelegation(caller, await catalog.current(), identity.permission_set_refs);
+  return identity;
+}
+
+export function identityRoutes(api: Api): Route[] {
+  const { db, catalog } = api;
+  const reread = async (id: number): Promise<object> => ({ data: view(await people.getIdentity(db, { id })) });
+
+  function demandManaging(caller: Principal, snapshot: Snapshot, refs: string[]): void {
+    for (const ref of refs) demand(caller, "permissions:manage", getRow(snapshot, "permissionSets", ref));
+    demandDelegation(caller, snapshot, refs);
+  }
+
+  async function setRole(caller: Principal, id: number, role: string, held: boolean): Promise<object> {
+    await people.getIdentity(db, { id });
+    const refs = (await people.listAssignments(db))
+      .filter((each) => each.role === role)
+      .map((each) => each.permission_set_ref);
+    demandManaging(caller, await catalog.current(), refs);
+    await people.keepingAnAdmin(db, (tx) => people.setRole(tx, id, role, held));
+    return reread(id);
+  }
+
+  return [
+    route("GET identities", "identities:read", {
+      summary: "List identities",
+      query: PageQuery,
+      reply: paged(identityShape),
+      handle: async ({ caller, query }) =>
+        listReply(
+          query,
+          (await people.listIdentities(db)).filter((each) => allows(caller, "identities:read", targetOf(each))),
+          view,
+        ),
+    }),
+    route("POST identities", "identities:create", {
+      summary: "Create an identity",
+      body: v.object({ login: Login, ...profile }),
+      status: 201,
+      reply: single(identityShape),
+      handle: async ({ caller, body }) => {
+        demand(caller, "identities:create", { ref: body.login });
+        return { data: view(await people.createIdentity(db, body)) };
+      },
+    }),
+    route("GET identities/{id}", "identities:read", {
+      summary: "Show an identity",
+      reply: single(identityShape),
+      handle: async ({ caller, id }) => {
+        const identity = await people.getIdentity(db, { id: id() });
+        demand(caller, "identities:read", targetOf(identity));
+        return { data: view(identity) };
+      },
+    }),
+    route("PUT identities/{id}", "identities:update", {
+      summary: "Change an identity",
+      body: v.object({ ...profile, frozen: v.optional(v.boolean()) }),
+      reply: single(identityShape),
+      handle: async ({ caller, id, body }) => {
+        await managedIdentity(api, caller, "identities:update", id());
+        // Grants may depend on attributes, so setting them is handing out grants.
+        if (body.attributes) demand(caller, "permissions:manage", {});
+        await people.keepingAnAdmin(db, (tx) => people.updateIdentity(tx, id(), body));
+        return reread(id());
+      },
+    }),
+    route("DELETE identities/{id}", "identities:delete", {
+      summary: "Delete an identity",
+      reply: done,
+      handle: async ({ caller, id }) => {
+        const { login } = await managedIdentity(api, caller, "identities:delete", id());
+        await people.keepingAnAdmin(db, (tx) => people.deleteIdentity(tx, id()));
+        return { success: true, message: `Identity '${login}' was deleted` };
+      },
+    }),
+    route("POST identities/{id}/roles", "permissions:manage", {
+      summary: "Give an identity a role",
+      body: v.object({ role: shortText() }),
+      status: 201,
+      reply: single(identityShape),
+      handle: ({ caller, id, body }) => setRole(caller, id(), body.role, true),
+    }),
+    route("DELETE identities/{id}/roles/{role}", "permissions:manage", {
+      summary: "Take a role from an identity",
+      reply: single(identityShape),
+      handle: ({ caller, id, param }) => setRole(caller, id(), param("role"), false),
+    }),
+    route("GET permissions/sets", "permissions:read", {
+      summary: "List permission sets",
+      reply: listOf(definitionShape("PermissionSet", permissionSets)),
+      handle: async ({ caller }) => {
+        const snapshot = await catalog.current();
+        return visibleRows(snapshot, "permissionSets", caller, "permissions:read").map((set) =>
+          definitionView(set, snapshot),
+        );
+      },
+    }),
+    route("GET permissions/assignments", "permissions:read", {
+      summary: "List who has which permission set",
+      query: PageQuery,
+      reply: paged(assignmentShape),
+      handle: async ({ caller, query }) => {
+        const visible = new Set(
+          visibleRows(await catalog.current(), "permissionSets", caller, "permissions:read").map(({ ref }) => ref),
+        );
+        return listReply(
+          query,
+          (await people.listAssignments(db)).filter((each) => visible.has(each.permission_set_ref)),
+          (each) => each,
+        );
+      },
+    }),
+    route("POST permissions/assignments", "permissions:manage", {
+      summary: "Give a permission set to an identity or a role",
+      body: v.object({
+        identity_id: v.nullish(Id),
+        identity_login: v.nullish(shortText()),
+        role: v.nullish(shortText()),
+        permission_set_ref: shortText(),
+      }),
+      status: 201,
+      reply: single(assignmentShape),
+      handle: async ({ caller, body: { identity_id: id, identity_login: login, role, permission_set_ref: ref } }) => {
+        demandManaging(caller, await catalog.current(), [ref]);
+        const by = id ? { id } : login ? { login } : undefined;
+        const to = by ? { identity_id: (await people.getIdentity(db, by)).id } : role ? { role } : undefined;
+        if (!to) throw invalid("Name who gets it: identity_id, identity_login or role");
+        return { data: await people.assignSet(db, to, ref) };
+      },
+    }),
+    route("DELETE permissions/assignments/{id}", "permissions:manage", {
+      summary: "Take a permission set away",
+      reply: done,
+      handle: async ({ caller, id }) => {
+        const assignment = (await people.listAssignments(db)).find((each) => each.id === id());
+        if (!assignment) throw notFound("Assignment", id());
+        demandManaging(caller, await catalog.current(), [assignment.permission_set_ref]);
+        await people.keepingAnAdmin(db, (tx) => people.deleteAssignment(tx, id()));
+        return { success: true, message: `The permission set '${assignment.permission_set_ref}' was taken away` };
+      },
+    }),
+  ];
+}

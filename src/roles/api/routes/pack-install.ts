@@ -1,0 +1,95 @@
+import type { IncomingMessage } from "node:http";
+import * as v from "valibot";
+import { MAX_ARCHIVE_BYTES, type PackFiles } from "../../../domain/packs/bundle.ts";
+import { type InstallOptions, installPack } from "../../../domain/packs/install.ts";
+import { readPackArchive } from "../../../domain/packs/read-archive.ts";
+import { readPackFolder } from "../../../domain/packs/read-folder.ts";
+import { readPackSource } from "../../../domain/packs/sources.ts";
+import { UserError } from "../../../platform/errors.ts";
+import { shortText } from "../../../platform/shapes.ts";
+import { readBytes } from "../request-body.ts";
+import { type Api, type Route, route } from "../route.ts";
+import { any, flag, listOf, object, single, text } from "../shapes.ts";
+import { definitionView } from "./definitions.ts";
+import { packShape } from "./packs.ts";
+
+const FORM_OVERHEAD_BYTES = 64 * 1024;
+const installedFields = { pack: packShape, test_result: any, tests_skipped: flag, warnings: listOf(text) };
+const installed = single(object(installedFields, "InstalledPack"));
+const Flag = v.nullish(v.boolean(), false);
+
+async function readUpload(incoming: IncomingMessage): Promise<{ archive: Buffer; force: boolean }> {
+  const body = await readBytes(
+    incoming,
+    MAX_ARCHIVE_BYTES + FORM_OVERHEAD_BYTES,
+    "a pack's archive may be 100 MiB at most",
+  );
+  const headers = { "content-type": incoming.headers["content-type"] ?? "" };
+  const form = await new Response(body, { headers }).formData().catch(() => undefined);
+  const file = form?.get("pack");
+  if (!form || !file || typeof file === "string") {
+    throw new UserError(
+      "BAD_REQUEST",
+      "Send a multipart form whose field 'pack' is a .tar.gz file, as with: curl -F pack=@pack.tar.gz",
+    );
+  }
+  return { archive: Buffer.from(await file.arrayBuffer()), force: /^true$/i.test(String(form.get("force"))) };
+}
+
+export function packInstallRoutes({ catalog, log }: Api): Route[] {
+  async function install(
+    read: { files: PackFiles; warnings: string[] },
+    options: InstallOptions,
+  ): Promise<{ pack: object }> {
+    const { pack, warnings } = await installPack(catalog, read.files, options);
+    const all = [...read.warnings, ...warnings];
+    for (const warning of all) log.warn({ pack: pack.ref }, warning);
+    const outcome = {
+      pack: definitionView(pack, catalog.cached),
+      test_result: null,
+      tests_skipped: true,
+      warnings: all,
+    };
+    return outcome;
+  }
+
+  return [
+    route("POST packs/register", "packs:install", {
+      summary: "Load a pack from a folder on the server",
+      body: v.object({ path: shortText(4096), force: Flag, skip_tests: Flag }),
+      status: 201,
+      reply: single(object({ ...packShape.properties, ...installedFields }, "RegisteredPack")),
+      handle: async ({ caller, body }) => {
+        const outcome = await install(await readPackFolder(body.path), { replace: body.force, by: caller });
+        return { data: { ...outcome.pack, ...outcome } };
+      },
+    }),
+    route("POST packs/upload", "packs:install", {
+      summary: "Load a pack from an uploaded archive",
+      rawBody: {
+        type: "multipart/form-data",
+        shape: object({ pack: { type: "string", format: "binary" }, "force?": text, "skip_tests?": text }),
+      },
+      status: 201,
+      reply: installed,
+      handle: async ({ caller, incoming }) => {
+        const { archive, force } = await readUpload(incoming);
+        return {
+          data: await install({ files: await readPackArchive(archive), warnings: [] }, { replace: force, by: caller }),
+        };
+      },
+    }),
+    route("POST packs/install", "packs:install", {
+      summary: "Load or replace a pack from an archive's URL, or from a path on the server",
+      body: v.object({ source: shortText(4096), ref_spec: v.nullish(shortText()), skip_tests: Flag, skip_deps: Flag }),
+      reply: installed,
+      handle: async ({ caller, body }) => ({
+        data: await install(await readPackSource(body.source, body.ref_spec), {
+          replace: true,
+          by: caller,
+          requireDependencies: !body.skip_deps,
+        }),
+      }),
+    }),
+  ];
+}

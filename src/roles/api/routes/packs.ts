@@ -1,0 +1,152 @@
+import { rm } from "node:fs/promises";
+import { join } from "node:path";
+import * as v from "valibot";
+import * as field from "../../../domain/catalog/fields.ts";
+import { type Draft, getRow, type Pack, type Snapshot } from "../../../domain/catalog/snapshot.ts";
+import { packs } from "../../../domain/catalog/tables.ts";
+import { allows, demand, type Principal, type Target } from "../../../domain/identity/access.ts";
+import type { Permission } from "../../../domain/identity/grants.ts";
+import { CORE_PACK, storeBundle } from "../../../domain/packs/install.ts";
+import { withDefaults } from "../../../domain/schemas/fields.ts";
+import { validateValues } from "../../../domain/schemas/validate.ts";
+import { messageOf, UserError } from "../../../platform/errors.ts";
+import { AnyObject, refuseProblems, shortText } from "../../../platform/shapes.ts";
+import { listReply, PageQuery } from "../paging.ts";
+import { type Api, type Route, route } from "../route.ts";
+import { any, done, paged, single } from "../shapes.ts";
+import { definitionShape, definitionView, describedFields, withChanges } from "./definitions.ts";
+
+export const packShape = definitionShape("Pack", packs);
+
+const Update = v.object({
+  ...describedFields,
+  version: v.nullish(shortText(100)),
+  conf_schema: v.nullish(AnyObject),
+  config: v.nullish(AnyObject),
+  meta: v.nullish(AnyObject),
+  runtime_deps: v.nullish(field.Names),
+  dependencies: v.nullish(field.Names),
+});
+
+function targetOf({ id, ref }: Pick<Pack, "ref"> & { id?: number }): Target {
+  return { id, ref, pack_ref: ref };
+}
+
+function permitted(snapshot: Snapshot, ref: string, caller: Principal, permission: Permission): Pack {
+  const pack = getRow(snapshot, "packs", ref);
+  demand(caller, permission, targetOf(pack));
+  return pack;
+}
+
+function changed(pack: Draft<"packs">, changes: v.InferOutput<typeof Update>): Draft<"packs"> {
+  const draft = withChanges("packs", pack, changes);
+  if (!changes.config) return draft;
+  const problems = validateValues(draft.conf_schema, withDefaults(draft.conf_schema, draft.config));
+  refuseProblems(problems.map(({ path, message }) => ({ path: ["config", ...path], message })));
+  return { ...draft, config_by_operator: true };
+}
+
+export function packRoutes({ catalog, config, log }: Api): Route[] {
+  return [
+    route("GET packs", "packs:read", {
+      summary: "List packs",
+      query: PageQuery,
+      reply: paged(packShape),
+      handle: async ({ caller, query }) => {
+        const snapshot = await catalog.current();
+        const rows = [...snapshot.packs.values()].filter((pack) => allows(caller, "packs:read", targetOf(pack)));
+        return listReply(
+          query,
+          rows.sort((a, b) => (a.ref < b.ref ? -1 : 1)),
+          (pack) => definitionView(pack, snapshot),
+        );
+      },
+    }),
+    route("POST packs", "packs:create", {
+      summary: "Create a pack without files, to hold components made through the API",
+      body: v.object({ ...Update.entries, ref: field.PackRef }),
+      status: 201,
+      reply: single(packShape),
+      handle: ({ caller, body }) =>
+        catalog.change(async (edit) => {
+          const { ref } = body;
+          demand(caller, "packs:create", targetOf(body));
+          if (edit.view.packs.has(ref)) throw new UserError("CONFLICT", `Pack '${ref}' already exists`);
+          const described = {
+            ref,
+            label: ref,
+            description: null,
+            version: "0.0.0",
+            tags: [],
+            meta: {},
+            runtime_deps: [],
+            dependencies: [],
+          };
+          const state = {
+            enabled: true,
+            enabled_by_operator: false,
+            conf_schema: {},
+            config: {},
+            config_by_operator: false,
+            is_standard: false,
+          };
+          const files = { digest: await storeBundle(edit.tx, new Map()), folder: null, folder_stamp: null };
+          return {
+            data: definitionView(
+              await edit.put("packs", changed({ ...described, ...state, ...files }, body)),
+              edit.view,
+            ),
+          };
+        }),
+    }),
+    route("GET packs/{ref}", "packs:read", {
+      summary: "Show a pack",
+      reply: single(packShape),
+      handle: async ({ caller, param }) => {
+        const snapshot = await catalog.current();
+        return { data: definitionView(permitted(snapshot, param("ref"), caller, "packs:read"), snapshot) };
+      },
+    }),
+    route("GET packs/{ref}/workflows", "actions:read", {
+      summary: "List a pack's workflow definitions; there are none until workflows are supported",
+      query: PageQuery,
+      reply: paged(any),
+      handle: async ({ query, param }) => {
+        getRow(await catalog.current(), "packs", param("ref"));
+        return listReply(query, [], (workflow) => workflow);
+      },
+    }),
+    route("PUT packs/{ref}", "packs:configure", {
+      summary: "Change the given fields of a pack; config is replaced as a whole",
+      body: Update,
+      reply: single(packShape),
+      handle: ({ caller, param, body }) =>
+        catalog.change(async (edit) => {
+          const pack = edit.draftOf<"packs">(permitted(edit.view, param("ref"), caller, "packs:configure"));
+          return { data: definitionView(await edit.put("packs", changed(pack, body)), edit.view) };
+        }),
+    }),
+    route("DELETE packs/{ref}", "packs:delete", {
+      summary: "Remove a pack, its components and its folder under packs_base_dir; history stays",
+      reply: done,
+      handle: async ({ caller, param }) => {
+        const folders = await catalog.change(async (edit) => {
+          const { ref, folder } = permitted(edit.view, param("ref"), caller, "packs:delete");
+          if (ref === CORE_PACK)
+            throw new UserError("CONFLICT", "The pack 'core' is part of Attune and cannot be removed");
+          await edit.remove("packs", [ref]);
+          const ofOthers = [...edit.view.packs.values()].map((other) => other.folder);
+          return [ref, folder ?? ref].filter((name) => !ofOthers.includes(name));
+        });
+        for (const name of folders) {
+          await rm(join(config.packs_base_dir, name), { recursive: true, force: true }).catch((error) =>
+            log.warn(
+              `The folder of the removed pack could not be deleted, so the next start will load it again: ${messageOf(error)}`,
+            ),
+          );
+        }
+        return { success: true, message: `Pack '${param("ref")}' was removed` };
+      },
+    }),
+  ];
+}

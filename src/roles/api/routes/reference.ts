@@ -1,0 +1,34 @@
+import { openApiDocument } from "../openapi.ts";
+import { referencePage } from "../reference-page.ts";
+import { type Route, route } from "../route.ts";
+import { any, text } from "../shapes.ts";
+
+const PAGE_HEADERS = {
+  "content-type": "text/html; charset=utf-8",
+  "content-security-policy": "default-src 'none'; style-src 'unsafe-inline'",
+};
+
+export function referenceRoutes(routes: Route[]): Route[] {
+  let document: object | undefined;
+  let page: string | undefined;
+  return [
+    route("GET /openapi.json", "public", {
+      summary: "This API as an OpenAPI document",
+      reply: any,
+      handle: () => (document ??= openApiDocument(routes)),
+    }),
+    route("GET /docs", "public", {
+      summary: "This API's reference",
+      reply: text,
+      handle: () => {
+        page ??= referencePage(routes);
+        return new Response(page, { headers: PAGE_HEADERS });
+      },
+    }),
+    route("GET /", "public", {
+      summary: "Leads to the reference",
+      reply: text,
+      handle: () => new Response(null, { status: 302, headers: { location: "docs" } }),
+    }),
+  ];
+}

@@ -1,0 +1,85 @@
+import * as v from "valibot";
+import * as field from "../../../domain/catalog/fields.ts";
+import type { Snapshot, Trigger } from "../../../domain/catalog/snapshot.ts";
+import { triggers } from "../../../domain/catalog/tables.ts";
+import { newWebhookKey } from "../../../domain/events/webhook-keys.ts";
+import { allows, type Principal } from "../../../domain/identity/access.ts";
+import { invalid, UserError } from "../../../platform/errors.ts";
+import { AnyObject } from "../../../platform/shapes.ts";
+import { type Api, type Route, route } from "../route.ts";
+import { flag, integer, nullable, single, text } from "../shapes.ts";
+import { changeComponent, componentRoutes } from "./components.ts";
+import { definitionShape, definitionView, describedFields, patchable } from "./definitions.ts";
+
+const Update = v.object({
+  ...describedFields,
+  param_schema: patchable(AnyObject),
+  out_schema: patchable(AnyObject),
+  reference_visibility: v.nullish(field.Label),
+  webhook_config: v.nullish(AnyObject),
+});
+
+const shape = definitionShape("Trigger", triggers, {
+  sensor: nullable(integer),
+  sensor_ref: nullable(text),
+  webhook_enabled: flag,
+  webhook_url: nullable(text),
+});
+
+export function triggerRoutes(api: Api): Route[] {
+  /** The key lets anyone emit events, so it is shown only to those who could make a new one, and never in a list. */
+  const view = (trigger: Trigger, snapshot: Snapshot, caller: Principal, inList = false): object => {
+    const sensor = [...snapshot.sensors.values()].find(({ trigger_refs }) => trigger_refs.includes(trigger.ref));
+    const webhook_key = !inList && allows(caller, "triggers:update", trigger) ? trigger.webhook_key : null;
+    return {
+      ...definitionView(trigger, snapshot),
+      sensor: sensor?.id ?? null,
+      sensor_ref: sensor?.ref ?? null,
+      webhook_enabled: trigger.webhook_key !== null,
+      webhook_key,
+      webhook_url: webhook_key && `${api.publicUrl}/api/v1/webhooks/${webhook_key}`,
+    };
+  };
+  const served = { kind: "triggers", resource: "triggers", shape, view } as const;
+
+  const webhookRoute = (verb: string, summary: string, nextKey: (trigger: Trigger) => string | null): Route =>
+    route(`POST triggers/{ref}/webhooks/${verb}`, "triggers:update", {
+      summary,
+      reply: single(shape),
+      handle: ({ caller, param }) =>
+        changeComponent(api, served, caller, param("ref"), (trigger) => ({
+          ...trigger,
+          webhook_key: nextKey(trigger),
+        })),
+    });
+
+  return [
+    ...componentRoutes(api, {
+      ...served,
+      Create: v.object({
+        ...Update.entries,
+        ref: field.ComponentRef,
+        pack_ref: v.nullish(field.PackRef),
+        label: field.Label,
+      }),
+      Update,
+      blank: { param_schema: null, out_schema: null, reference_visibility: "public", webhook_key: null },
+      finish: (trigger, { changes }) => {
+        // Accepting a signature check and then not making it would be worse than refusing it.
+        if (Object.keys(changes.webhook_config ?? {}).length > 0)
+          throw invalid("webhook_config: webhook guards are not supported yet");
+        return trigger;
+      },
+    }),
+    webhookRoute(
+      "enable",
+      "Give a trigger a webhook, or keep the one it has",
+      ({ webhook_key }) => webhook_key ?? newWebhookKey(),
+    ),
+    webhookRoute("disable", "Remove a trigger's webhook and its key", () => null),
+    webhookRoute("regenerate", "Replace a webhook's key", ({ ref, webhook_key }) => {
+      if (webhook_key === null) throw new UserError("BAD_REQUEST", `Trigger '${ref}' has no webhook; enable it first`);
+      return newWebhookKey();
+    }),
+  ];
+}

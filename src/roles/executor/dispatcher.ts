@@ -1,0 +1,145 @@
+import type { Engine } from "../../domain/engine.ts";
+import { announceExecutions, wakeExecutors } from "../../domain/executions/news.ts";
+import {
+  type Assigned,
+  type Attempt,
+  claim,
+  claimAgain,
+  markRunning,
+  requeue,
+  waitingLanes,
+} from "../../domain/executions/queue.ts";
+import { assign } from "../../domain/workers/placement.ts";
+import { dispatch } from "../../domain/workers/protocol.ts";
+import type { Link } from "../../platform/bus/link.ts";
+import { GroupCommit } from "../../platform/db/group-commit.ts";
+import { codeOf, describeError } from "../../platform/errors.ts";
+import { Loop } from "../../platform/loop.ts";
+import type { AttachedWorker, AttachedWorkers } from "./attached-workers.ts";
+import { buildTask } from "./task.ts";
+
+/** Finds the work that a lost wake-up would have announced. */
+const POLL_MS = 1000;
+const REST_AFTER_REFUSAL_MS = 200;
+const MAX_CLAIM = 500;
+
+/** Hands waiting executions to the workers attached to this executor, so that each attempt starts at most once. */
+export class Dispatcher {
+  readonly loop: Loop;
+  private readonly engine: Engine;
+  private readonly link: Link;
+  private readonly workers: AttachedWorkers;
+  private readonly sends = new Set<Promise<void>>();
+  /** When each lane with waiting work last got a slot, so that they take turns even at one slot a time. */
+  private lastServed = new Map<string, number>();
+  private turn = 0;
+  private readonly starts = new GroupCommit<Attempt, undefined>(async (attempts) => {
+    announceExecutions(this.link, await markRunning(this.engine.db, attempts));
+    return [];
+  });
+
+  constructor(engine: Engine, link: Link, workers: AttachedWorkers) {
+    this.engine = engine;
+    this.link = link;
+    this.workers = workers;
+    this.loop = new Loop("Dispatching", engine.log, () => this.step());
+  }
+
+  async stop(): Promise<void> {
+    await this.loop.stop();
+    await Promise.all(this.sends);
+  }
+
+  started(attempt: Attempt): Promise<undefined> {
+    return this.starts.add(attempt);
+  }
+
+  /** Sends attempts again that the worker was given and does not hold. It remembers those that it has run. */
+  async resend(worker: AttachedWorker, ids: number[]): Promise<void> {
+    const { sequence } = worker;
+    for (const assigned of await claimAgain(this.engine.db, worker.profile.incarnation, ids)) {
+      this.track(this.link.call(worker.address, dispatch, buildTask(this.engine, assigned, sequence)));
+    }
+  }
+
+  private async step(): Promise<number> {
+    const available = this.workers.available();
+    const restMs = Math.min(POLL_MS, ...available.map(({ restMs: left }) => left || POLL_MS));
+    const free = available.reduce((total, worker) => total + worker.free, 0);
+    if (free === 0 || !this.link.connected) return restMs;
+
+    const served = (lane: string): number => this.lastServed.get(lane) ?? 0;
+    const lanes = (await waitingLanes(this.engine.db, Math.min(free, MAX_CLAIM))).sort(
+      (a, b) => served(a.lane) - served(b.lane) || (a.waiting[0] ?? 0) - (b.waiting[0] ?? 0),
+    );
+    const candidates = this.workers.available().map(({ worker, free: slots }) => ({
+      ...worker.profile,
+      free: slots,
+      attached: worker,
+      sequence: worker.sequence,
+    }));
+    const wanted = assign(lanes, candidates).slice(0, MAX_CLAIM);
+    this.lastServed = new Map(lanes.map(({ lane }) => [lane, served(lane)]));
+    for (const { lane } of wanted) this.lastServed.set(lanes[lane]?.lane ?? "", ++this.turn);
+    const dueInMs = Math.min(restMs, ...lanes.map((lane) => lane.dueInMs ?? POLL_MS));
+    if (wanted.length === 0) return dueInMs;
+
+    const unclaimed = new Map(wanted.map(({ execution, worker }) => [execution, worker]));
+    for (const [execution, { attached }] of unclaimed) attached.sending.add(execution);
+    try {
+      const { assigned, news } = await claim(
+        this.engine.db,
+        wanted.map(({ execution, worker }) => ({ execution, incarnation: worker.incarnation })),
+      );
+      announceExecutions(this.link, news);
+      for (const attempt of assigned) {
+        const worker = unclaimed.get(attempt.execution);
+        if (worker) this.track(this.send(worker.attached, attempt, worker.sequence));
+        unclaimed.delete(attempt.execution);
+      }
+    } finally {
+      for (const [execution, { attached }] of unclaimed) attached.sending.delete(execution);
+    }
+    if (unclaimed.size === 0) return wanted.length === MAX_CLAIM ? 0 : dueInMs;
+    // Another executor was quicker, or a worker was cordoned since its last heartbeat.
+    if (unclaimed.size === wanted.length)
+      for (const { attached } of unclaimed.values()) attached.restsUntil = performance.now() + 10;
+    return 0;
+  }
+
+  /** A first send that is refused goes back to the queue. After any other failure the worker's heartbeat decides. */
+  private async send(worker: AttachedWorker, assigned: Assigned, sequence: number): Promise<void> {
+    const { execution, attempt, incarnation } = assigned;
+    let accepted = false;
+    try {
+      accepted = (await this.link.call(worker.address, dispatch, buildTask(this.engine, assigned, sequence))).accepted;
+    } catch (error) {
+      // Whatever happened to it, it gets nothing more until it is heard from.
+      worker.takesWork = false;
+      worker.sending.delete(execution);
+      if (codeOf(error) !== "no_responders") throw error;
+    }
+    const unfinished = worker.sending.delete(execution);
+    if (accepted) {
+      if (!unfinished) return;
+      worker.running.add(execution);
+      await this.started({ execution, attempt, incarnation });
+      return;
+    }
+    worker.restsUntil = performance.now() + REST_AFTER_REFUSAL_MS;
+    announceExecutions(this.link, await requeue(this.engine.db, [assigned], false));
+    wakeExecutors(this.link);
+  }
+
+  private track(work: Promise<unknown>): void {
+    const send: Promise<void> = work
+      .catch((error) =>
+        this.engine.log.warn(
+          describeError(error),
+          "A dispatch was not confirmed; the worker's next heartbeat will settle it",
+        ),
+      )
+      .then(() => void this.sends.delete(send));
+    this.sends.add(send);
+  }
+}

@@ -1,0 +1,111 @@
+import { randomUUID } from "node:crypto";
+import { CATALOG_ADDRESS, catalogChanged } from "../../domain/catalog/catalog.ts";
+import type { Engine, Role } from "../../domain/engine.ts";
+import { announceExecutions, wakeExecutors } from "../../domain/executions/news.ts";
+import { attemptsOf, requeue } from "../../domain/executions/queue.ts";
+import { readBundle } from "../../domain/packs/install.ts";
+import { runtimeSet } from "../../domain/runtimes/runtime-set.ts";
+import * as wire from "../../domain/workers/protocol.ts";
+import { recordHeartbeat } from "../../domain/workers/registry.ts";
+import { Link } from "../../platform/bus/link.ts";
+import { pause } from "../../platform/timing.ts";
+import { AttachedWorkers } from "./attached-workers.ts";
+import { Dispatcher } from "./dispatcher.ts";
+import { Reports } from "./reports.ts";
+import { Sweeper } from "./sweeper.ts";
+
+export async function startExecutor(engine: Engine): Promise<Role> {
+  const { db, catalog, log } = engine;
+  const link = new Link(engine.bus, `executor.${randomUUID()}`, log);
+  const workers = new AttachedWorkers();
+  const reports = new Reports(engine, link);
+  const dispatcher = new Dispatcher(engine, link, workers);
+  const sweeper = new Sweeper(engine, link, reports);
+
+  /** Brings the database and the worker to agree on what the worker holds. */
+  async function onHeartbeat(beat: wire.Heartbeat): Promise<wire.HeartbeatReply> {
+    const { name, incarnation } = beat.worker;
+    const worker = workers.heard(beat);
+    if (beat.state === "stopped") {
+      // It reported on all that it started, so whatever else it was given never ran.
+      const unstarted = (await attemptsOf(db, incarnation)).filter(
+        ({ execution }) => !beat.held.some((each) => each.execution === execution),
+      );
+      announceExecutions(link, await requeue(db, unstarted, true));
+      wakeExecutors(link);
+    }
+    const stored = await recordHeartbeat(db, beat, "action");
+    if (!stored || beat.state === "stopped") {
+      workers.detach(incarnation);
+      return { superseded: !stored, cancel: [] };
+    }
+    if (beat.first) {
+      log.info({ worker: name }, "A worker registered");
+      await sweeper.abandonOrphans();
+    }
+    worker.takesWork = beat.state === "active" && !stored.cordoned;
+    dispatcher.loop.wake();
+
+    const held = new Set(beat.held.map(({ execution, attempt }) => `${execution}.${attempt}`));
+    const given = await attemptsOf(db, incarnation);
+    const holds = ({ execution, attempt }: (typeof given)[number]): boolean => held.has(`${execution}.${attempt}`);
+    const missing = given.filter(
+      (each) => !holds(each) && !worker.sending.has(each.execution) && !worker.running.has(each.execution),
+    );
+    if (missing.length > 0 && beat.state === "active")
+      await dispatcher.resend(
+        worker,
+        missing.map(({ execution }) => execution),
+      );
+    await Promise.all(
+      given.filter((each) => holds(each) && each.status === "scheduled").map((each) => dispatcher.started(each)),
+    );
+
+    const runtimes = runtimeSet((await catalog.current()).runtimes);
+    return {
+      superseded: false,
+      cancel: given
+        .filter(({ cancel_requested }) => cancel_requested)
+        .map(({ execution, attempt }) => ({ execution, attempt })),
+      runtimes: runtimes.tag === beat.runtimes_tag ? undefined : runtimes,
+    };
+  }
+
+  let runtimesTag = runtimeSet(catalog.cached.runtimes).tag;
+  link.serve(CATALOG_ADDRESS, catalogChanged, async ({ revision }) => {
+    const { tag } = runtimeSet((await catalog.at(revision)).runtimes);
+    if (tag !== runtimesTag) link.notify(wire.ALL_WORKERS, wire.rollCall, {});
+    runtimesTag = tag;
+  });
+  link.serve(wire.EXECUTORS, wire.wake, () => dispatcher.loop.wake());
+  const stopBeingFound = link.serve(wire.EXECUTORS, wire.discover, async () => {
+    // The first answer wins, so an executor with many workers, or one in trouble, lets the others go first.
+    await pause(sweeper.loop.healthy ? Math.min(200, 10 * workers.size) : 300);
+    return { executor: link.address };
+  });
+  link.serve(link.address, wire.heartbeat, onHeartbeat);
+  link.serve(link.address, wire.output, (piece) => reports.output(piece));
+  link.serve(link.address, wire.result, (result) => {
+    // The slot is free already, so the next claim need not wait for this commit.
+    workers.finished(result.incarnation, result.execution);
+    dispatcher.loop.wake();
+    return reports.result(result);
+  });
+  link.serve(link.address, wire.fetchPack, async ({ digest }) => ({
+    bundle: (await readBundle(db, digest))?.toString("base64") ?? null,
+  }));
+  await link.flush();
+  dispatcher.loop.start();
+  sweeper.loop.start();
+  link.notify(wire.ALL_WORKERS, wire.rollCall, {});
+
+  return {
+    trouble: () => (sweeper.loop.healthy ? undefined : "it cannot reach the database or the bus"),
+    stop: async () => {
+      stopBeingFound();
+      await Promise.all([dispatcher.stop(), sweeper.loop.stop()]);
+      link.close();
+      link.notify(wire.ALL_WORKERS, wire.rollCall, {});
+    },
+  };
+}

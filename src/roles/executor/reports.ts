@@ -1,0 +1,90 @@
+import type { Engine } from "../../domain/engine.ts";
+import { appendLog, type LogPiece } from "../../domain/executions/logs.ts";
+import { announceExecutions, wakeExecutors } from "../../domain/executions/news.ts";
+import { openSecrets } from "../../domain/executions/prepare.ts";
+import { peekExecution } from "../../domain/executions/queries.ts";
+import { type Ending, endAttempts, recordLateResult } from "../../domain/executions/settle.ts";
+import { Masker } from "../../domain/secrets/masker.ts";
+import type { Output, Result } from "../../domain/workers/protocol.ts";
+import type { Link } from "../../platform/bus/link.ts";
+import { GroupCommit } from "../../platform/db/group-commit.ts";
+import { codeOf } from "../../platform/errors.ts";
+import { type JsonObject, mapValues } from "../../platform/json.ts";
+
+const NO_SECRETS = new Masker([]);
+const MAX_ERROR_LENGTH = 8000;
+const FOREIGN_KEY_VIOLATION = "23503";
+
+/** Masks and stores what workers report. Any executor can take any report, and the same report twice. */
+export class Reports {
+  private readonly engine: Engine;
+  private readonly link: Link;
+  private readonly endings = new GroupCommit<Ending, boolean>((endings) => this.end(endings));
+
+  constructor(engine: Engine, link: Link) {
+    this.engine = engine;
+    this.link = link;
+  }
+
+  async output({ execution, attempt, stream, offset, text, sensitive }: Output): Promise<{ next: number }> {
+    const { masked, consumed } = (await this.maskerOf(execution, sensitive)).piece(text);
+    if (consumed === 0) return { next: offset };
+    const piece = { execution, attempt, stream, source_start: offset, source_end: offset + consumed, text: masked };
+    try {
+      return { next: await appendLog(this.engine.db, piece) };
+    } catch (error) {
+      // The execution has been deleted, and the worker must not go on trying.
+      if (codeOf(error) === FOREIGN_KEY_VIOLATION) return { next: piece.source_end };
+      throw error;
+    }
+  }
+
+  async result({ rest, sensitive, ...report }: Result): Promise<void> {
+    const { execution, attempt } = report;
+    const masker = await this.maskerOf(execution, sensitive);
+    const masked = (text: string, notice: string | undefined): string =>
+      notice ? masker.truncated(text) + notice : masker.text(text);
+    const noticeOf = (name: string): string | undefined => rest.find(({ stream }) => stream === name)?.notice;
+    const result: JsonObject = mapValues(report.result, (value, field) => {
+      if (field === "stdout" && typeof value === "string") return masked(value, noticeOf("stdout"));
+      // Shortened only now, since a cut through a secret would hide it from the masker.
+      if (field === "error" && typeof value === "string")
+        return masked(value, noticeOf("stderr")).slice(-MAX_ERROR_LENGTH);
+      return field === "data" ? masker.value(value) : value;
+    });
+    const logs = rest
+      .map(
+        ({ stream, offset, text, notice }): LogPiece => ({
+          execution,
+          attempt,
+          stream,
+          source_start: offset,
+          source_end: offset + text.length,
+          text: masked(text, notice),
+        }),
+      )
+      .filter(({ text }) => text !== "");
+    const ending = { ...report, reason: report.reason && masker.text(report.reason), result, logs };
+    const bytes = logs.reduce((total, { source_end }) => total + 2 * source_end, 0);
+    if (await this.endings.add(ending, bytes)) return;
+    announceExecutions(this.link, await recordLateResult(this.engine.db, ending));
+  }
+
+  /** Returns for each whether it ended the execution's current attempt. */
+  async end(endings: Ending[]): Promise<boolean[]> {
+    const news = await endAttempts(this.engine.db, endings);
+    announceExecutions(this.link, news);
+    if (news.some(({ status }) => status === "requested")) wakeExecutors(this.link);
+    const ended = new Set(news.map(({ id }) => id));
+    // Two reports on one execution in a group cannot be told apart here, and the late path is harmless to both.
+    const reports = (id: number): number => endings.filter(({ execution }) => execution === id).length;
+    const twins = new Set(endings.map(({ execution }) => execution)).size < endings.length;
+    return endings.map(({ execution }) => ended.has(execution) && !(twins && reports(execution) > 1));
+  }
+
+  private async maskerOf(execution: number, sensitive: boolean): Promise<Masker> {
+    if (!sensitive) return NO_SECRETS;
+    const stored = await peekExecution(this.engine.db, execution);
+    return new Masker(openSecrets(this.engine.vault, stored?.secrets ?? null).masks);
+  }
+}

@@ -1,0 +1,129 @@
+import type { ScriptHost } from "../../domain/scripts/script-host.ts";
+import * as wire from "../../domain/workers/protocol.ts";
+import type { Config } from "../../platform/config/settings.ts";
+import { Capture, type SendPiece } from "./capture.ts";
+import type { Interruption } from "./outcome.ts";
+import { perform } from "./perform.ts";
+import type { Uplink } from "./uplink.ts";
+
+/**
+ * A finished attempt is remembered for this many heartbeats, and a task from further back than that is refused. So
+ * however late a copy of a task arrives, it cannot start a second time.
+ */
+const REMEMBERED_HEARTBEATS = 4;
+
+type AttemptName = Pick<wire.Task, "execution" | "attempt">;
+
+interface Held extends AttemptName {
+  interrupt: AbortController;
+  running: boolean;
+  /** Resolves when the script has ended. */
+  ran: Promise<unknown>;
+  /** Resolves when its result is stored, or the worker has given up on that. */
+  reported: Promise<void>;
+}
+
+function keyOf({ execution, attempt }: AttemptName): string {
+  return `${execution}.${attempt}`;
+}
+
+/** The attempts that this worker process has been given. */
+export class Attempts {
+  /** The number of the latest heartbeat. */
+  sequence = 0;
+  private running = 0;
+  private readonly held = new Map<string, Held>();
+  /** With the heartbeat at which each was finished, oldest first. */
+  private readonly finished = new Map<string, number>();
+  private readonly config: Config;
+  private readonly host: ScriptHost;
+  private readonly uplink: Uplink;
+  private readonly incarnation: string;
+
+  constructor(config: Config, host: ScriptHost, uplink: Uplink, incarnation: string) {
+    this.config = config;
+    this.host = host;
+    this.uplink = uplink;
+    this.incarnation = incarnation;
+  }
+
+  /** Starts a task unless it is known already. `obstacle` is the worker's own reason, if any, to start nothing. */
+  offer(task: wire.Task, obstacle: string | undefined): wire.DispatchReply {
+    const key = keyOf(task);
+    if (this.held.has(key) || this.finished.has(key)) return { accepted: true };
+    const full = this.running >= this.config["worker.max_concurrent_tasks"] ? "it has no free slot" : undefined;
+    const stale = this.sequence - task.sequence >= REMEMBERED_HEARTBEATS ? "the task is too old" : undefined;
+    const reason = obstacle ?? full ?? stale;
+    if (reason) return { accepted: false, reason };
+    this.start(task);
+    return { accepted: true };
+  }
+
+  /** Advances the heartbeat's number, and lists what is held. */
+  nextHeartbeat(): Pick<wire.Heartbeat, "sequence" | "held"> {
+    this.sequence++;
+    for (const [key, finishedAt] of this.finished) {
+      if (this.sequence - finishedAt < REMEMBERED_HEARTBEATS) break;
+      this.finished.delete(key);
+    }
+    return {
+      sequence: this.sequence,
+      held: [...this.held.values()].map(({ execution, attempt, running }) => ({ execution, attempt, running })),
+    };
+  }
+
+  cancel(name: AttemptName): void {
+    this.held.get(keyOf(name))?.interrupt.abort({ status: "cancelled", reason: "Cancelled" } satisfies Interruption);
+  }
+
+  /** Resolves when every script has ended. */
+  interruptAll(interruption: Interruption): Promise<unknown> {
+    for (const { interrupt } of this.held.values()) interrupt.abort(interruption);
+    return Promise.all([...this.held.values()].map(({ ran }) => ran));
+  }
+
+  allReported(): Promise<unknown> {
+    return Promise.all([...this.held.values()].map(({ reported }) => reported));
+  }
+
+  get count(): number {
+    return this.held.size;
+  }
+
+  private start(task: wire.Task): void {
+    const { config, uplink } = this;
+    const { execution, attempt, sensitive } = task;
+    const about = { execution, attempt, sensitive, incarnation: this.incarnation };
+    const send: SendPiece = (stream, offset, text) =>
+      uplink
+        .insist(wire.output, () => ({ ...about, stream, offset, text }))
+        .then(
+          ({ next }) => next,
+          () => offset + text.length,
+        );
+    const stdout = new Capture("stdout", config["worker.max_stdout_bytes"], send);
+    const stderr = new Capture("stderr", config["worker.max_stderr_bytes"], send);
+    const interrupt = new AbortController();
+    const started = performance.now();
+    const ran = perform(this.host, task, [stdout, stderr], interrupt.signal);
+
+    const report = async (): Promise<void> => {
+      const outcome = await ran;
+      const rest = [await stdout.rest(), await stderr.rest()].filter(({ text, notice }) => text || notice);
+      held.running = false;
+      this.running--;
+      await uplink.insist(wire.result, () => ({
+        ...about,
+        ...outcome,
+        rest,
+        started_ms_ago: performance.now() - started,
+      }));
+      this.held.delete(keyOf(task));
+      this.finished.set(keyOf(task), this.sequence);
+    };
+    // It fails only when the worker stops first. The attempt then stays held, and is settled as abandoned.
+    const held: Held = { execution, attempt, interrupt, running: true, ran, reported: report().catch(() => {}) };
+    this.held.set(keyOf(task), held);
+    this.running++;
+  }
+}

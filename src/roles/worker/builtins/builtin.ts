@@ -1,0 +1,11 @@
+import type { Json, JsonObject } from "../../../platform/json.ts";
+
+export interface BuiltinIo {
+  stdout(text: string): void;
+  stderr(text: string): void;
+  /** Aborts at a timeout or a cancel. */
+  signal: AbortSignal;
+}
+
+/** An action that runs inside the worker, and otherwise behaves as a script does. */
+export type Builtin = (parameters: JsonObject, io: BuiltinIo) => Promise<{ code: number; data?: Json }>;

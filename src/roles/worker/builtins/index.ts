@@ -1,0 +1,27 @@
+import { toText } from "../../../platform/json.ts";
+import { pause } from "../../../platform/timing.ts";
+import type { Builtin } from "./builtin.ts";
+import { httpRequest } from "./http-request.ts";
+
+const echo: Builtin = async ({ message = null }, { stdout }) => {
+  stdout(toText(message));
+  return { code: 0 };
+};
+
+const noop: Builtin = async ({ message = null, exit_code }, { stdout }) => {
+  const text = toText(message);
+  stdout(`${text ? `[NOOP] ${text}\n` : ""}No operation completed successfully\n`);
+  return { code: Number(exit_code ?? 0) };
+};
+
+const sleep: Builtin = async ({ message = null, seconds }, { stdout, signal }) => {
+  const text = toText(message);
+  if (text) stdout(`${text}\n`);
+  await pause(Number(seconds ?? 1) * 1000, signal);
+  if (!signal.aborted) stdout(`Slept for ${seconds ?? 1} seconds\n`);
+  return { code: 0 };
+};
+
+export const builtins: ReadonlyMap<string, Builtin> = new Map(
+  Object.entries({ echo, noop, sleep, http_request: httpRequest }),
+);

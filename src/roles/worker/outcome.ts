@@ -1,0 +1,94 @@
+import type { FinalStatus, Plan } from "../../domain/executions/plan.ts";
+import type { Task } from "../../domain/workers/protocol.ts";
+import { type Json, type JsonObject, parseForeignJson } from "../../platform/json.ts";
+import type { Exit } from "../../platform/process/launcher.ts";
+import { parseYaml } from "../../platform/yaml.ts";
+import type { Capture } from "./capture.ts";
+
+/** Parsing YAML takes about a second a megabyte, during which no heartbeat would go out. */
+const MAX_YAML_OUTPUT = 1024 * 1024;
+
+/** Why a run was ended from outside. */
+export interface Interruption {
+  status: FinalStatus;
+  reason: string;
+}
+
+export interface Run {
+  exit: Exit;
+  durationMs: number;
+  /** A built-in action's result, which needs no parsing. */
+  data?: Json;
+}
+
+function asJson(text: string): Json[] {
+  try {
+    return [parseForeignJson(text)];
+  } catch {
+    return [];
+  }
+}
+
+/** Nothing when the output does not parse, which is no failure. */
+export function parseOutput(stdout: string, format: Plan["output_format"]): Json | undefined {
+  const text = format === "text" ? "" : stdout.trim();
+  if (text === "") return undefined;
+  if (format === "json") {
+    const whole = asJson(text);
+    return (whole.length > 0 ? whole : asJson(text.slice(text.lastIndexOf("\n") + 1)))[0];
+  }
+  if (format === "jsonl") {
+    // A thrown error costs far more than a look at the line's first character.
+    const values = text
+      .split("\n")
+      .flatMap((line) => (/^\s*([[{"\d-]|true|false|null)/.test(line) ? asJson(line) : []));
+    return values.length > 0 ? values : undefined;
+  }
+  try {
+    const parsed = text.length <= MAX_YAML_OUTPUT ? parseYaml(text) : undefined;
+    return parsed && "value" in parsed ? parsed.value : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+function failureText(stderr: string, { code, signal }: Exit): string {
+  const lines = stderr.trim().split("\n");
+  return (
+    (lines.length > 5 ? lines.at(-1)?.trim() : stderr.trim()) ||
+    (signal ? `Ended by ${signal}` : `Exited with code ${code}`)
+  );
+}
+
+function marks({ stream, bytesCut, hadInvalidBytes }: Capture): JsonObject {
+  return {
+    ...(bytesCut > 0 ? { [`${stream}_truncated`]: true, [`${stream}_bytes_truncated`]: bytesCut } : {}),
+    ...(hadInvalidBytes ? { [`${stream}_invalid_utf8`]: true } : {}),
+  };
+}
+
+/** The status and result of a run that took place. */
+export function outcomeOf(
+  task: Task,
+  run: Run,
+  interruption: Interruption | undefined,
+  [stdout, stderr]: [Capture, Capture],
+): { status: FinalStatus; reason: string | null; result: JsonObject } {
+  const succeeded = !interruption && run.exit.code === 0;
+  const data =
+    run.data ?? (succeeded && stdout.bytesCut === 0 ? parseOutput(stdout.text, task.plan.output_format) : undefined);
+  const result: JsonObject = {
+    succeeded,
+    exit_code: interruption ? -1 : (run.exit.code ?? -1),
+    duration_ms: Math.round(run.durationMs),
+  };
+  if (data !== undefined) result.data = data;
+  else if (stdout.text !== "") result.stdout = stdout.text;
+  if (!succeeded) result.error = interruption?.reason ?? failureText(stderr.text, run.exit);
+  if (/\S/.test(stderr.text)) result.stderr_log = `/api/v1/executions/${task.execution}/logs/stderr`;
+  return {
+    status: interruption?.status ?? (succeeded ? "completed" : "failed"),
+    reason: interruption?.reason ?? null,
+    result: { ...result, ...marks(stdout), ...marks(stderr) },
+  };
+}

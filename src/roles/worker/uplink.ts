@@ -1,0 +1,58 @@
+import { setMaxListeners } from "node:events";
+import { discover, EXECUTORS } from "../../domain/workers/protocol.ts";
+import type { Link, Topic } from "../../platform/bus/link.ts";
+import { pause, unlessAborted } from "../../platform/timing.ts";
+
+const DISCOVER_TIMEOUT_MS = 2000;
+const LONGEST_RETRY_MS = 1000;
+
+/** A worker's line to the one executor that it is attached to. After any failure it looks for an executor again. */
+export class Uplink {
+  private executor: Promise<string> | undefined;
+  private readonly link: Link;
+  private readonly onDetach: () => void;
+  private readonly closing = new AbortController();
+
+  constructor(link: Link, onDetach: () => void) {
+    this.link = link;
+    this.onDetach = onDetach;
+    setMaxListeners(0, this.closing.signal);
+  }
+
+  async call<Request, Reply>(
+    topic: Topic<Request, Reply>,
+    request: () => NoInfer<Request>,
+    timeoutMs?: number,
+  ): Promise<Reply> {
+    this.executor ??= this.link.call(EXECUTORS, discover, {}, DISCOVER_TIMEOUT_MS).then(({ executor }) => executor);
+    const asked = this.executor;
+    try {
+      const address = await asked;
+      // Built only now, so that it tells the state at the moment it is sent.
+      return await this.link.call(address, topic, request(), timeoutMs);
+    } catch (error) {
+      if (this.executor === asked) {
+        this.executor = undefined;
+        this.onDetach();
+      }
+      throw error;
+    }
+  }
+
+  /** Tries until an executor has answered, however long that takes. Rejects only once the uplink is closed. */
+  async insist<Request, Reply>(topic: Topic<Request, Reply>, request: () => NoInfer<Request>): Promise<Reply> {
+    const { signal } = this.closing;
+    for (let tries = 0; ; tries++) {
+      try {
+        return await unlessAborted(this.call(topic, request), signal);
+      } catch (error) {
+        await pause(Math.min(LONGEST_RETRY_MS, 20 * 2 ** tries), signal);
+        if (signal.aborted) throw error;
+      }
+    }
+  }
+
+  close(): void {
+    this.closing.abort();
+  }
+}

@@ -1,0 +1,121 @@
+import { randomUUID } from "node:crypto";
+import { hostname } from "node:os";
+import type { Basics, Role } from "../../domain/engine.ts";
+import { ScriptHost } from "../../domain/scripts/script-host.ts";
+import * as wire from "../../domain/workers/protocol.ts";
+import { Link } from "../../platform/bus/link.ts";
+import { version } from "../../platform/installation.ts";
+import { Loop } from "../../platform/loop.ts";
+import { settlesWithin } from "../../platform/timing.ts";
+import { Attempts } from "./attempts.ts";
+import { Uplink } from "./uplink.ts";
+
+/** How long a stopping worker tries to hand in the results of scripts that it had to end. */
+const LAST_REPORTS_MS = 5000;
+
+export async function startWorker({ config, log, bus }: Basics): Promise<Role> {
+  const host = await ScriptHost.open({
+    config,
+    log,
+    homes: "workers",
+    declaredRuntimes: config["worker.capabilities.runtimes"],
+    passEnv: config["worker.pass_env"],
+    fetchBundle: async (digest) => {
+      const { bundle } = await uplink.insist(wire.fetchPack, () => ({ digest }));
+      return bundle === null ? undefined : Buffer.from(bundle, "base64");
+    },
+    onRuntimesChecked: () => heartbeats.wake(),
+  });
+  const name = config["worker.name"] ?? host.home.defaultName;
+  const incarnation = randomUUID();
+  const intervalMs = config["worker.heartbeat_interval"] * 1000;
+  const link = new Link(bus, wire.workerAddress(name, incarnation), log);
+  const uplink = new Uplink(link, () => heartbeats.wake());
+  const attempts = new Attempts(config, host, uplink, incarnation);
+  const heartbeats = new Loop("Reaching an executor", log, beat);
+
+  let state: wire.Heartbeat["state"] = "active";
+  let leaseEnd: number | undefined;
+  let superseded = false;
+  let runtimesReported = false;
+
+  function obstacle(): string | undefined {
+    if (superseded) return `another worker has taken the name ${name}`;
+    if (state !== "active") return "it is stopping";
+    if (leaseEnd === undefined || performance.now() > leaseEnd) return "no executor answers its heartbeats";
+    return undefined;
+  }
+
+  async function beat(): Promise<number> {
+    let sent: { at: number; runtimesTag: string } = { at: 0, runtimesTag: "" };
+    const compose = (): wire.Heartbeat => {
+      sent = { at: performance.now(), runtimesTag: host.runtimesTag };
+      const worker = {
+        name,
+        incarnation,
+        worker_type: config["worker.worker_type"],
+        host: hostname(),
+        worker_version: version,
+        max_concurrent_executions: config["worker.max_concurrent_tasks"],
+        heartbeat_interval: config["worker.heartbeat_interval"],
+        labels: config["worker.labels"],
+        runtimes: host.runtimes,
+      };
+      return {
+        worker,
+        ...attempts.nextHeartbeat(),
+        first: leaseEnd === undefined,
+        state,
+        runtimes_tag: host.runtimesTag,
+      };
+    };
+    const reply = await uplink.call(wire.heartbeat, compose, Math.max(500, intervalMs / 2));
+    if (reply.superseded && !superseded)
+      log.error(
+        `Another worker has registered as ${name}, so this one takes no more work; give each its own worker.name`,
+      );
+    superseded = reply.superseded;
+    // Counted from the sending, so that the lease ends here before it does at the executor.
+    leaseEnd = sent.at + intervalMs * wire.HEARTBEATS_PER_LEASE;
+    runtimesReported = sent.runtimesTag !== "";
+    if (reply.runtimes) host.defineRuntimes(reply.runtimes);
+    for (const attempt of reply.cancel) attempts.cancel(attempt);
+    return intervalMs;
+  }
+
+  link.serve(link.address, wire.dispatch, (task) => attempts.offer(task, obstacle()));
+  link.serve(link.address, wire.cancel, (attempt) => attempts.cancel(attempt));
+  link.serve(wire.ALL_WORKERS, wire.rollCall, () => heartbeats.wake());
+  await link.flush();
+  heartbeats.start();
+
+  return {
+    trouble: () => obstacle() ?? (runtimesReported ? undefined : "it is checking its runtimes"),
+    stop: async (hurry) => {
+      state = "draining";
+      heartbeats.wake();
+      const seconds = config["worker.shutdown_timeout"];
+      if (attempts.count > 0)
+        log.info(
+          { executions: attempts.count },
+          `Waiting up to ${seconds} s for running executions; signal again to end them now`,
+        );
+      if (!(await settlesWithin(attempts.allReported(), seconds * 1000, hurry))) {
+        await attempts.interruptAll({
+          status: "abandoned",
+          reason: `Its worker ${name} was stopped before the script had finished`,
+        });
+        await settlesWithin(attempts.allReported(), LAST_REPORTS_MS);
+      }
+      await heartbeats.stop();
+      state = "stopped";
+      // The first try may go to an executor that has stopped too.
+      await beat()
+        .catch(beat)
+        .catch(() => log.warn("No executor heard that this worker has stopped"));
+      uplink.close();
+      link.close();
+      await host.close();
+    },
+  };
+}

@@ -1,0 +1,63 @@
+import { loadConfig } from "../platform/config/load.ts";
+import { describeError } from "../platform/errors.ts";
+import { version } from "../platform/installation.ts";
+import { createLog } from "../platform/log.ts";
+import { pause, pollUntil } from "../platform/timing.ts";
+import { parseRoles } from "./roles.ts";
+import { startServer } from "./server.ts";
+
+export interface ServeOptions {
+  roles: string;
+  dataDir?: string;
+  host?: string;
+  port?: string;
+  config?: string;
+}
+
+/** Under npm one Ctrl-C arrives twice: from the terminal, and passed on by npm. */
+const SAME_SIGNAL_MS = 500;
+/** A role that needs another process may never get ready, and the address is worth printing all the same. */
+const READY_WAIT_MS = 5000;
+
+/** Runs the server until a signal stops it. */
+export async function runServer(options: ServeOptions): Promise<void> {
+  const roles = parseRoles(options.roles);
+  const { config, warnings } = loadConfig({
+    cwd: process.cwd(),
+    env: process.env,
+    file: options.config,
+    flags: [
+      { key: "data_dir", flag: "--data-dir", value: options.dataDir },
+      { key: "server.host", flag: "--host", value: options.host },
+      { key: "server.port", flag: "--port", value: options.port },
+    ],
+  });
+  const log = createLog(config["log.level"], config["log.format"]);
+  for (const warning of warnings) log.warn(warning);
+
+  const [stopping, hurry] = [new AbortController(), new AbortController()];
+  let firstSignalAt = 0;
+  const onSignal = (): void => {
+    firstSignalAt ||= performance.now();
+    (performance.now() - firstSignalAt > SAME_SIGNAL_MS ? hurry : stopping).abort();
+  };
+  for (const signal of ["SIGTERM", "SIGINT", "SIGHUP"]) process.on(signal, onSignal);
+  // After a bug it is safer to stop cleanly, and be restarted, than to go on in an unknown state.
+  process.on("uncaughtException", (error) => {
+    log.fatal(describeError(error), "Stopping because of an unexpected error");
+    process.exitCode = 1;
+    stopping.abort();
+  });
+
+  const server = await startServer(config, roles, log);
+  const settled = async (): Promise<boolean> =>
+    stopping.signal.aborted || (await server.health()).troubles.length === 0;
+  await pollUntil(settled, READY_WAIT_MS);
+  const facts = { url: server.url, roles: [...roles].join(","), data_dir: config.data_dir, version };
+  log.child({}, { level: "info" }).info(facts, `Attune is listening on ${server.url}`);
+
+  await pause(Number.POSITIVE_INFINITY, stopping.signal);
+  log.info("Stopping");
+  await server.stop(hurry.signal);
+  log.info("Stopped");
+}

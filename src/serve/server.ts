@@ -1,0 +1,131 @@
+import { randomBytes } from "node:crypto";
+import { accessSync, constants, mkdirSync } from "node:fs";
+import type { Engine, Role } from "../domain/engine.ts";
+import type { Bus } from "../platform/bus/bus.ts";
+import { InProcessBus } from "../platform/bus/in-process.ts";
+import type { Config } from "../platform/config/settings.ts";
+import { describeError, invalid, messageOf } from "../platform/errors.ts";
+import { announceLocalServer } from "../platform/local-server.ts";
+import { tryLock } from "../platform/lock.ts";
+import type { Log } from "../platform/log.ts";
+import { settlesWithin } from "../platform/timing.ts";
+import { startApi } from "../roles/api/api.ts";
+import { serveRoutes } from "../roles/api/app.ts";
+import { type Health, healthRoutes } from "../roles/api/routes/health.ts";
+import { startExecutor } from "../roles/executor/executor.ts";
+import { startSensor } from "../roles/sensor/sensor.ts";
+import { startWorker } from "../roles/worker/worker.ts";
+import { listen } from "./http-server.ts";
+import { type OnStop, openEngine, prepareContent } from "./open-engine.ts";
+import { ROLES, type RoleName } from "./roles.ts";
+import { demandProductionSecrets } from "./secrets.ts";
+
+export interface Server {
+  url: string;
+  health(): Promise<Health>;
+  /** Drains and stops everything. When `hurry` aborts, running scripts are ended rather than waited for. */
+  stop(hurry: AbortSignal): Promise<void>;
+}
+
+const DATABASE_CHECK_MS = 2000;
+
+async function takeDataDirectory({ data_dir }: Config, exclusive: boolean, onStop: OnStop): Promise<void> {
+  try {
+    mkdirSync(data_dir, { recursive: true, mode: 0o700 });
+    accessSync(data_dir, constants.W_OK);
+  } catch (error) {
+    throw invalid(`Cannot use the data directory ${data_dir}: ${messageOf(error)}; choose another with --data-dir`);
+  }
+  if (!exclusive) return;
+  const lock = await tryLock(data_dir);
+  if ("heldBy" in lock)
+    throw invalid(
+      `The data directory ${data_dir} is in use by ${lock.heldBy}; stop that, or choose another with --data-dir`,
+    );
+  onStop(lock.release);
+}
+
+async function openBus(config: Config, log: Log): Promise<Bus> {
+  const url = config["message_queue.url"];
+  return url ? (await import("../platform/bus/nats.ts")).connectNats(url, log) : new InProcessBus();
+}
+
+/** Starts the chosen roles. If that fails half way, what had started is stopped again. */
+export async function startServer(config: Config, chosen: Set<RoleName>, log: Log): Promise<Server> {
+  const needsDatabase = [...chosen].some((role) => role !== "worker");
+  if (needsDatabase) demandProductionSecrets(config);
+  if (chosen.size < ROLES.length && !config["message_queue.url"]) {
+    throw invalid(
+      `--roles=${[...chosen]} needs message_queue.url, a NATS server through which it reaches the other roles; or use --roles=all`,
+    );
+  }
+
+  const undo: ((hurry: AbortSignal) => unknown)[] = [];
+  const onStop = (step: (hurry: AbortSignal) => unknown): void => void undo.push(step);
+  const roles = new Map<RoleName, Role>();
+  let phase: "starting" | "running" | "stopping" = "starting";
+  let engine: Engine | undefined;
+  let bus: Bus | undefined;
+
+  async function stop(hurry: AbortSignal): Promise<void> {
+    phase = "stopping";
+    for (const step of undo.splice(0).reverse()) {
+      await (async () => step(hurry))().catch((error) =>
+        log.error(describeError(error), "A step of the shutdown failed"),
+      );
+    }
+  }
+
+  async function health(): Promise<Health> {
+    if (phase !== "running") return { troubles: [`it is ${phase}`] };
+    const troubles = [...roles].flatMap(([name, role]) => (role.trouble() ? [`${name}: ${role.trouble()}`] : []));
+    if (!bus?.connected) troubles.push("NATS is not reachable");
+    if (!engine) return { troubles };
+    let answered = false;
+    await settlesWithin(
+      engine.db.$client`select 1`.then(() => (answered = true)),
+      DATABASE_CHECK_MS,
+    );
+    return answered
+      ? { troubles, database: "connected" }
+      : { troubles: [...troubles, "the database is not reachable"], database: "unreachable" };
+  }
+
+  function adopt(name: RoleName, role: Role): void {
+    roles.set(name, role);
+    onStop(role.stop);
+  }
+
+  try {
+    await takeDataDirectory(config, needsDatabase && !config["database.url"], onStop);
+    const http = await listen(config);
+    onStop(http.close);
+    const probes = healthRoutes(health);
+    bus = await openBus(config, log);
+    onStop(() => bus?.close());
+    const basics = { config, log, bus };
+    const publicUrl = config["server.public_url"]?.replace(/\/+$/, "") ?? http.localUrl;
+    engine = needsDatabase ? await openEngine(basics, publicUrl, onStop) : undefined;
+    if (engine && chosen.has("api")) await prepareContent(engine);
+
+    // They stop in the reverse order: the sources of events first, and last what the draining scripts still need.
+    if (engine && chosen.has("executor")) adopt("executor", await startExecutor(engine));
+    if (engine && chosen.has("api")) {
+      const localToken = randomBytes(32).toString("hex");
+      const api = startApi(engine, probes, localToken);
+      onStop(announceLocalServer(config.data_dir, http.localUrl, localToken));
+      onStop(http.close);
+      adopt("api", api);
+      http.serve(api.listener);
+    } else {
+      http.serve(serveRoutes(basics, probes));
+    }
+    if (chosen.has("worker")) adopt("worker", await startWorker(basics));
+    if (engine && chosen.has("sensor")) adopt("sensor", await startSensor(engine));
+    phase = "running";
+    return { url: http.url, health, stop };
+  } catch (error) {
+    await stop(AbortSignal.abort());
+    throw error;
+  }
+}
