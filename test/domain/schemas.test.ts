@@ -1,0 +1,57 @@
+import { expect, test } from "vitest";
+import { secretPaths, withDefaults } from "../../src/domain/schemas/fields.ts";
+import { schemaNotes, validateValues } from "../../src/domain/schemas/validate.ts";
+
+const messages = (schema, values) =>
+  validateValues(schema, values).map(({ path, message }) => `${path.join(".")} ${message}`);
+
+test("both forms of a schema judge alike", () => {
+  const flat = { host: { type: "string", required: true }, port: { type: "integer", maximum: 65_535 } };
+  const standard = { type: "object", properties: { host: { type: "string" }, port: flat.port }, required: ["host"] };
+  for (const schema of [flat, standard]) {
+    expect(messages(schema, { host: null, port: 70_000 })).toEqual(["host is required", "port must be <= 65535"]);
+    expect(messages(schema, { host: "a", port: null, undeclared: 1 })).toEqual([]);
+  }
+});
+
+test("a flat schema may have fields named type and description", () => {
+  const schema = { type: { type: "string", enum: ["a"] }, description: { type: "any", required: true } };
+  expect(messages(schema, { type: "b", description: [] })).toEqual(['type must be one of ["a"]']);
+});
+
+test("nested fields, items, patterns and large integers are checked", () => {
+  const schema = {
+    list: { type: "array", items: { type: "object", properties: { id: { type: "integer", required: true } } } },
+    name: { pattern: "^a" },
+    other: { pattern: "^b" },
+  };
+  expect(messages(schema, { list: [{ id: 2n ** 70n }, {}], name: "b", other: "b" })).toEqual([
+    "list.1.id is required",
+    'name must match pattern "^a"',
+  ]);
+});
+
+test("what cannot be enforced is noted, and refuses nothing", () => {
+  const schema = { a: { type: "colour" }, b: { pattern: "(?=x)" }, c: { format: "uri", whatever: 1 } };
+  expect(schemaNotes(schema).map(({ path }) => path)).toEqual([
+    ["a", "type"],
+    ["b", "pattern"],
+  ]);
+  expect(messages(schema, { a: 1, b: "y", c: "z" })).toEqual([]);
+});
+
+test("a default replaces an absent or null value and no other", () => {
+  const schema = Object.fromEntries(["absent", "none", "zero", "empty", "no"].map((name) => [name, { default: "d" }]));
+  expect(withDefaults(schema, { none: null, zero: 0, empty: "", no: false })).toEqual({
+    absent: "d",
+    none: "d",
+    zero: 0,
+    empty: "",
+    no: false,
+  });
+});
+
+test("secrets are found at any depth, however the flag is spelt", () => {
+  const schema = { a: { secret: "yes" }, b: { items: { properties: { token: { secret: true } } } } };
+  expect(secretPaths(schema, { a: 1, b: [{ name: "n" }, { token: "t" }] })).toEqual([["a"], ["b", 1, "token"]]);
+});

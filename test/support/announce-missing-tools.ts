@@ -1,0 +1,8 @@
+import { tools } from "./tools.ts";
+
+export default function announceMissingTools() {
+  for (const { path, install } of Object.values(tools)) {
+    if (!path)
+      console.warn(`Skipping the tests that need ${install}. Install it, on Debian with: apt-get install ${install}`);
+  }
+}
