@@ -113,7 +113,10 @@ export function addExecutionCommands(program: Command): void {
   execution
     .command("logs <id>")
     .description("Print what an execution wrote: its stdout on stdout, and its stderr on stderr")
-    .action(online(({ api, subject }) => printLogs(api, subject, ["stdout", "stderr"])));
+    .option("-f, --follow", "go on until the execution ends")
+    .action(
+      online<{ follow?: boolean }>(({ api, subject, options }) => printLogs(api, subject, options.follow ?? false)),
+    );
   execution
     .command("watch <id>")
     .description("Wait for an execution's end; fails if the execution does")

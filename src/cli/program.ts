@@ -6,11 +6,15 @@ import { addAuthCommands } from "./auth.ts";
 import { addConfigCommands } from "./config.ts";
 import { addEventCommands } from "./event.ts";
 import { addExecutionCommands } from "./execution.ts";
+import { addKeyCommands } from "./key.ts";
 import { printable } from "./output.ts";
 import { addPackCommands } from "./pack.ts";
 import { addRuleCommands } from "./rule.ts";
+import { addRuntimeCommands } from "./runtime.ts";
 import { addSensorCommands } from "./sensor.ts";
 import { addTriggerCommands } from "./trigger.ts";
+import { addUserCommands } from "./user.ts";
+import { addWorkerCommands } from "./worker.ts";
 
 const NOUNS = [
   addActionCommands,
@@ -20,6 +24,10 @@ const NOUNS = [
   addEventCommands,
   addPackCommands,
   addSensorCommands,
+  addKeyCommands,
+  addWorkerCommands,
+  addRuntimeCommands,
+  addUserCommands,
   addAuthCommands,
   addConfigCommands,
 ];

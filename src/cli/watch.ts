@@ -1,16 +1,28 @@
 import { pipeline } from "node:stream/promises";
 import { invalid } from "../platform/errors.ts";
-import type { JsonObject } from "../platform/json.ts";
+import { type JsonObject, stringifyJson } from "../platform/json.ts";
 import { pause } from "../platform/timing.ts";
 import { asObject, type Client, path } from "./client.ts";
 import type { Output } from "./output.ts";
 
 const LONGEST_POLL_MS = 500;
 
-/** Copies what an execution has printed so far to this process's own streams. */
-export async function printLogs(api: Client, id: string, streams: ("stdout" | "stderr")[]): Promise<void> {
-  for (const stream of streams)
-    await pipeline(await api.open("GET", path`/executions/${id}/logs/${stream}`), process[stream], { end: false });
+/** Copies an execution's output to this process's own streams: what there is, or with `follow`, all until its end. */
+export async function printLogs(api: Client, id: string, follow: boolean, signal?: AbortSignal): Promise<void> {
+  const copy = async (stream: "stdout" | "stderr"): Promise<void> => {
+    const response = await api.open("GET", `${path`/executions/${id}/logs/${stream}`}?follow=${follow}`);
+    // A script may be silent for as long as it likes.
+    response.socket?.setTimeout(0);
+    let endsLine = true;
+    response.on("data", (chunk: Buffer) => (endsLine = chunk.at(-1) === 10));
+    await pipeline(response, process[stream], { end: false, signal }).catch(() => {
+      if (!signal?.aborted)
+        throw invalid(`The connection to the server broke; go on with: attune execution logs ${id} --follow`);
+    });
+    if (!endsLine && process[stream].isTTY) process[stream].write("\n");
+  };
+  if (follow) await Promise.all([copy("stdout"), copy("stderr")]);
+  else await copy("stdout").then(() => copy("stderr"));
 }
 
 export function outcomeText({ id, status, status_reason, result }: JsonObject): string {
@@ -20,18 +32,12 @@ export function outcomeText({ id, status, status_reason, result }: JsonObject): 
   return `Execution ${id} ${status === "timeout" ? "timed out" : status}${duration_ms === undefined ? "" : ` after ${duration_ms} ms`}${cause ? `: ${cause}` : ""}`;
 }
 
-/** Waits for an execution's end and shows its output. The command fails unless the execution completed. */
-export async function watchExecution(api: Client, out: Output, id: string, timeoutSeconds: number): Promise<void> {
+async function untilEnded(api: Client, out: Output, id: string, timeoutSeconds: number): Promise<JsonObject> {
   const deadline = Date.now() + timeoutSeconds * 1000;
   let told: unknown;
   for (let restMs = 5; ; restMs = Math.min(restMs * 1.5, LONGEST_POLL_MS)) {
     const execution = await api.call("GET", path`/executions/${id}`);
-    if (execution.finished_at) {
-      if (execution.status !== "completed") process.exitCode = 1;
-      if (!out.forPeople) return out.print(execution, "");
-      await printLogs(api, id, ["stdout", "stderr"]);
-      return out.note(outcomeText(execution));
-    }
+    if (execution.finished_at) return execution;
     if (execution.status_reason && execution.status_reason !== told) out.note(String(execution.status_reason));
     told = execution.status_reason;
     if (Date.now() > deadline)
@@ -39,5 +45,26 @@ export async function watchExecution(api: Client, out: Output, id: string, timeo
         `Execution ${id} is still ${execution.status} after ${timeoutSeconds} s and goes on; follow it with: attune execution watch ${id}`,
       );
     await pause(restMs);
+  }
+}
+
+/** Shows an execution's output as it comes, until its end. The command fails unless the execution completed. */
+export async function watchExecution(api: Client, out: Output, id: string, timeoutSeconds: number): Promise<void> {
+  const giveUp = new AbortController();
+  try {
+    const [execution] = await Promise.all([
+      untilEnded(api, out, id, timeoutSeconds),
+      out.forPeople && printLogs(api, id, true, giveUp.signal),
+    ]);
+    if (execution.status !== "completed") process.exitCode = 1;
+    if (!out.forPeople) return await out.print(execution, "");
+    const { data, exit_code, error } = asObject(execution.result);
+    // A built-in action returns its data without printing it, and a run that never started has only its error.
+    if (execution.action_ref === "core.http_request" && data) await out.print(data, stringifyJson(data, 2));
+    out.note(
+      exit_code === undefined && error ? outcomeText({ ...execution, status_reason: error }) : outcomeText(execution),
+    );
+  } finally {
+    giveUp.abort();
   }
 }

@@ -18,6 +18,8 @@ export interface Basics {
 export interface Engine extends Basics {
   db: Database;
   vault: Vault;
+  /** Where the encryption key is kept, when it was generated rather than configured. */
+  encryptionKeyFile: string | undefined;
   tokens: Tokens;
   catalog: Catalog;
   ingest: Ingest;

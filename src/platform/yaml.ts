@@ -40,7 +40,9 @@ export function parseYamlFile(bytes: Uint8Array): YamlFile | { errors: LineError
 export function parseYaml(text: string): YamlFile | { errors: LineError[] } {
   const lines = new LineCounter();
   const lineAt = (offset: number): number => Math.max(1, lines.linePos(offset).line);
-  const options = { lineCounter: lines, intAsBigInt: true, merge: true, prettyErrors: false } as const;
+  // The library's search for repeated keys is quadratic, and only generated files are this long.
+  const uniqueKeys = text.length < 100_000;
+  const options = { lineCounter: lines, uniqueKeys, intAsBigInt: true, merge: true, prettyErrors: false } as const;
   const all = parseAllDocuments(text, { ...options, logLevel: "error", resolveKnownTags: false, stringKeys: true });
   const [first] = all.flatMap((each) => each.errors);
   // What follows a syntax error is mostly its echo.

@@ -7,7 +7,7 @@ import { ensureAdmin } from "../domain/identity/identities.ts";
 import { Tokens } from "../domain/identity/tokens.ts";
 import { loadCorePack, loadExamplePack, loadPacksIn } from "../domain/packs/load-at-start.ts";
 import { Matcher } from "../domain/rules/match.ts";
-import { openVault } from "../domain/secrets/vault.ts";
+import { openVaultAfterAnyRotation } from "../domain/secrets/rotation.ts";
 import { Link } from "../platform/bus/link.ts";
 import { connectDatabase, type Database } from "../platform/db/connect.ts";
 import { startEmbeddedPostgres } from "../platform/db/embedded.ts";
@@ -39,7 +39,7 @@ export async function openEngine(basics: Basics, publicUrl: string, onStop: OnSt
   const { config, log, bus } = basics;
   const db = await openDatabase(basics, onStop);
   const key = loadSecret(config, "encryption_key");
-  const vault = await openVault(db, key.value, key.file ?? "security.encryption_key");
+  const vault = await openVaultAfterAnyRotation(db, key.value, key.file);
   const link = new Link(bus, `engine.${randomUUID()}`, log);
   onStop(() => link.close());
   const catalog = new Catalog(db, vault, link);
@@ -49,6 +49,7 @@ export async function openEngine(basics: Basics, publicUrl: string, onStop: OnSt
     ...basics,
     db,
     vault,
+    encryptionKeyFile: key.file,
     catalog,
     ingest,
     publicUrl,

@@ -10,7 +10,7 @@ export const CATALOG_ADDRESS = "catalog";
 /** Only a hint to look now: every reader also checks the revision in the database. */
 export const catalogChanged = topic("changed", v.object({ revision: v.number() }), v.unknown());
 
-/** This process's copy of all definitions: packs and their components. */
+/** This process's copy of all definitions: packs, their components, and keys. */
 export class Catalog {
   /** Possibly behind the database. */
   cached: Snapshot = EMPTY_SNAPSHOT;

@@ -4,7 +4,7 @@ import { type Json, type JsonObject, jsonEquals, valueAt } from "../../platform/
 import { type Hidden, hide } from "../secrets/redaction.ts";
 import type { Vault } from "../secrets/vault.ts";
 import { reveal, secretPlaces } from "./secrets.ts";
-import { COMPONENT_KINDS, type Draft, type Kind, type Row, type Snapshot, tables } from "./snapshot.ts";
+import { type Draft, KINDS, type Kind, OWNED_KINDS, type Row, type Snapshot, tables } from "./snapshot.ts";
 import { catalogState, revisions } from "./tables.ts";
 
 const KEPT_AS_REVISIONS: readonly Kind[] = ["packs", "triggers", "sensors", "rules"];
@@ -19,7 +19,7 @@ export class CatalogEdit {
   readonly tx: Queryable;
   /** The definitions, with this edit's changes so far. */
   view: Snapshot;
-  private readonly vault: Vault;
+  readonly vault: Vault;
   private readonly before: Snapshot;
   private removedAny = false;
 
@@ -40,9 +40,11 @@ export class CatalogEdit {
     const content = contentOf(draft);
     const existing = this.view[kind].get(String(content.ref));
     const previous = existing && contentOf(this.draftOf(existing));
-    // What was secret stays so while its value does, even if the schema that said so is gone.
+    // What was secret stays so while its value does, even if the schema that said so is gone. A key says itself.
     const wasHidden = existing?.secrets ? this.vault.open<Hidden>(existing.secrets) : [];
-    const kept = wasHidden.filter(([path, value]) => jsonEquals(valueAt(content, path) ?? null, value));
+    const kept = wasHidden.filter(
+      ([path, value]) => kind !== "keys" && jsonEquals(valueAt(content, path) ?? null, value),
+    );
     const { visible, hidden } = hide(content, [...secretPlaces[kind](draft, this.view), ...kept.map(([path]) => path)]);
     if (existing && previous && jsonEquals(previous, content) && hidden.length === wasHidden.length)
       return existing as Row<K>;
@@ -69,7 +71,7 @@ export class CatalogEdit {
   /** Removing a pack removes what it owns. */
   async remove(kind: Kind, refs: string[]): Promise<void> {
     if (refs.length === 0) return;
-    for (const owned of kind === "packs" ? COMPONENT_KINDS : []) {
+    for (const owned of kind === "packs" ? OWNED_KINDS : []) {
       const rows = [...this.view[owned].values()].filter(({ pack_ref }) => pack_ref && refs.includes(pack_ref));
       await this.remove(
         owned,
@@ -85,7 +87,7 @@ export class CatalogEdit {
   /** Returns whether anything changed. */
   async finish(): Promise<boolean> {
     await this.sealRulesOfChangedSchemas();
-    if ((["packs", ...COMPONENT_KINDS] as const).every((kind) => this.view[kind] === this.before[kind])) return false;
+    if (KINDS.every((kind) => this.view[kind] === this.before[kind])) return false;
     const { revision } = this.view;
     await this.tx.update(catalogState).set(this.removedAny ? { revision, last_removal: revision } : { revision });
     return true;

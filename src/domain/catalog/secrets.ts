@@ -33,6 +33,7 @@ export const secretPlaces: { [K in Kind]: (draft: Draft<K>, definitions: Definit
     ...under("conf_schema", secretDefaultPaths(conf_schema)),
     ...under("config", secretPaths(conf_schema, config)),
   ],
+  keys: ({ encrypted }) => (encrypted ? [["value"]] : []),
   permissionSets: () => [],
   runtimes: () => [],
   triggers: ({ param_schema }) => under("param_schema", secretDefaultPaths(param_schema)),

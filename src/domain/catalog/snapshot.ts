@@ -2,12 +2,13 @@ import { gt } from "drizzle-orm";
 import type { Queryable } from "../../platform/db/connect.ts";
 import { UserError } from "../../platform/errors.ts";
 import { didYouMean } from "../../platform/text.ts";
+import { keys } from "../keys/tables.ts";
 import { actions, catalogState, packs, permissionSets, rules, runtimes, sensors, triggers } from "./tables.ts";
 
-export const tables = { packs, permissionSets, runtimes, triggers, actions, sensors, rules };
+export const tables = { packs, permissionSets, runtimes, triggers, actions, sensors, rules, keys };
 
 export type Kind = keyof typeof tables;
-export type ComponentKind = Exclude<Kind, "packs">;
+export type ComponentKind = Exclude<Kind, "packs" | "keys">;
 /** A stored definition. Its secrets are redacted; see `reveal`. */
 export type Row<K extends Kind> = Rows[K];
 type Rows = { [K in Kind]: (typeof tables)[K]["$inferSelect"] };
@@ -23,6 +24,7 @@ export type Trigger = Row<"triggers">;
 export type Action = Row<"actions">;
 export type Sensor = Row<"sensors">;
 export type Rule = Row<"rules">;
+export type Key = Row<"keys">;
 
 export type Definitions = { readonly [K in Kind]: ReadonlyMap<string, Row<K>> };
 /** Every definition as of one revision, by ref. A map or row that did not change is the same object in the next. */
@@ -30,6 +32,9 @@ export type Snapshot = Definitions & { readonly revision: number };
 
 /** In the order in which a pack's components load. */
 export const COMPONENT_KINDS = ["permissionSets", "runtimes", "triggers", "actions", "rules", "sensors"] as const;
+
+export const OWNED_KINDS = [...COMPONENT_KINDS, "keys"] as const;
+export const KINDS = ["packs", ...OWNED_KINDS] as const;
 
 export const NOUNS: Record<Kind, string> = {
   packs: "Pack",
@@ -39,6 +44,7 @@ export const NOUNS: Record<Kind, string> = {
   actions: "Action",
   sensors: "Sensor",
   rules: "Rule",
+  keys: "Key",
 };
 
 export const EMPTY_SNAPSHOT: Snapshot = {
@@ -50,6 +56,7 @@ export const EMPTY_SNAPSHOT: Snapshot = {
   actions: new Map(),
   sensors: new Map(),
   rules: new Map(),
+  keys: new Map(),
 };
 
 export function getRow<K extends Kind>(definitions: Definitions, kind: K, ref: string): Row<K> {
@@ -92,6 +99,6 @@ export async function catchUp(tx: Queryable, known: Snapshot): Promise<Snapshot>
     }
     return [kind, rows];
   };
-  const maps = await Promise.all((["packs", ...COMPONENT_KINDS] as const).map(read));
+  const maps = await Promise.all(KINDS.map(read));
   return { ...EMPTY_SNAPSHOT, ...Object.fromEntries(maps), revision: state.revision };
 }

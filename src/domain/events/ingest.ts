@@ -15,7 +15,7 @@ import { type Event, type MatchedEvent, reserveEvents, type StoredFiring, storeE
 export interface EventRequest {
   /**
    * Finds the event's trigger, and the rule if it is aimed at one, or throws a UserError. It is given the definitions
-   * that the event will be committed under, and may be called again if they change first.
+   * that the event will be matched against.
    */
   address(snapshot: Snapshot): { trigger: Trigger; rule?: Rule };
   payload: Json;
@@ -59,28 +59,32 @@ export class Ingest {
 
   private async commit(requests: EventRequest[]): Promise<(Accepted | UserError)[]> {
     const { ids, revision, now } = await reserveEvents(this.db, requests.length);
-    let outages = 0;
-    for (let snapshot = await this.catalog.at(revision); ; snapshot = await this.catalog.current()) {
-      const outcomes = requests.map((request, index) => this.match(snapshot, request, ids[index] ?? 0, now));
-      const matched = outcomes.filter((outcome): outcome is MatchedEvent => !(outcome instanceof UserError));
-      const result = await storeEvents(this.db, matched, snapshot.revision).catch(async (error) => {
+    const snapshot = await this.catalog.at(revision);
+    const outcomes = requests.map((request, index) => this.match(snapshot, request, ids[index] ?? 0, now));
+    const matched = outcomes.filter((outcome): outcome is MatchedEvent => !(outcome instanceof UserError));
+    const result = await this.store(matched, snapshot.revision);
+    this.announce(matched, result.firings);
+    const stored = new Set(result.stored);
+    const settle = async (outcome: MatchedEvent | UserError): Promise<Accepted | UserError> => {
+      if (outcome instanceof UserError) return outcome;
+      if (stored.has(outcome.event.id)) return { event: outcome.event, repeated: false };
+      // Past the commit nothing may throw, or the group would be tried again under new ids.
+      const earlier = await findEarlierEvent(this.db, outcome.event).catch(() => undefined);
+      if (!earlier) return new UserError("SERVICE_UNAVAILABLE", "The database is not reachable; try again");
+      return { event: earlier, repeated: earlier.id !== outcome.event.id };
+    };
+    return Promise.all(outcomes.map(settle));
+  }
+
+  private async store(matched: MatchedEvent[], revision: number): ReturnType<typeof storeEvents> {
+    for (let tries = 1; ; tries++) {
+      try {
+        return await storeEvents(this.db, matched, revision);
+      } catch (error) {
         // It may have been committed. The ids stay the same, so trying again cannot store anything twice.
-        if (!isOutage(error) || ++outages > OUTAGE_RETRIES) throw error;
-        await pause(100 * outages);
-        return "stale" as const;
-      });
-      if (result === "stale") continue;
-      this.announce(matched, result.firings);
-      const stored = new Set(result.stored);
-      const settle = async (outcome: MatchedEvent | UserError): Promise<Accepted | UserError> => {
-        if (outcome instanceof UserError) return outcome;
-        if (stored.has(outcome.event.id)) return { event: outcome.event, repeated: false };
-        // Past the commit nothing may throw, or the group would be tried again under new ids.
-        const earlier = await findEarlierEvent(this.db, outcome.event).catch(() => undefined);
-        if (!earlier) return new UserError("SERVICE_UNAVAILABLE", "The database is not reachable; try again");
-        return { event: earlier, repeated: earlier.id !== outcome.event.id };
-      };
-      return Promise.all(outcomes.map(settle));
+        if (!isOutage(error) || tries > OUTAGE_RETRIES) throw error;
+        await pause(100 * tries);
+      }
     }
   }
 

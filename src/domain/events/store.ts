@@ -21,7 +21,10 @@ function jsonOrNull(value: unknown): string | null {
   return value === null || value === undefined ? null : stringifyJson(value);
 }
 
-/** Ids come first because templates may read `event.id`, and because they make a commit safe to repeat. */
+/**
+ * Ids come first because templates may read `event.id`, and because they make a commit safe to repeat. The revision is
+ * read after the events have arrived, so it has every change that was confirmed before they were sent.
+ */
 export async function reserveEvents(
   db: Database,
   count: number,
@@ -35,14 +38,14 @@ export async function reserveEvents(
 }
 
 /**
- * Stores events with their enforcements, executions and queue rows, in one statement and so one commit. Nothing is
- * stored unless `revision` is still current. An event whose id or idempotency key exists is left out, with its firings.
+ * Stores events with their enforcements, executions and queue rows, in one statement and so one commit. An event
+ * whose id or idempotency key exists is left out, with its firings.
  */
 export async function storeEvents(
   db: Database,
   matched: MatchedEvent[],
   revision: number,
-): Promise<{ stored: number[]; firings: StoredFiring[] } | "stale"> {
+): Promise<{ stored: number[]; firings: StoredFiring[] }> {
   const e = matched.map(({ event }) => event);
   const f = matched.flatMap(({ event, firings }) =>
     firings.map((firing) => ({
@@ -53,9 +56,8 @@ export async function storeEvents(
     })),
   );
   const configs = f.map(({ run }) => jsonOrNull(run?.config));
-  const [row] = await db.$client<{ current: boolean; stored: number[]; firings: string | null }[]>`
-    with catalog as (select from catalog_state where revision = ${revision}),
-    new_events as (
+  const [row] = await db.$client<{ stored: number[]; firings: string | null }[]>`
+    with new_events as (
       insert into events (id, trigger, trigger_ref, payload, config, source, source_ref, rule, rule_ref, rule_errors,
                           idempotency_key, hostname, created, revision)
       select *, ${revision}::int8 from unnest(
@@ -66,7 +68,6 @@ export async function storeEvents(
         ${e.map(({ rule_ref }) => rule_ref)}::text[], ${e.map(({ rule_errors }) => jsonOrNull(rule_errors))}::json[],
         ${e.map(({ idempotency_key }) => idempotency_key)}::text[], ${e.map(({ hostname }) => hostname)}::text[],
         ${e.map(({ created }) => created.toISOString())}::text[]::timestamptz[])
-      where exists (select from catalog)
       on conflict do nothing
       returning id, trigger_ref, created),
     firing as materialized (
@@ -101,8 +102,8 @@ export async function storeEvents(
     queued as (
       insert into execution_queue (execution, lane, plan, retry_delays)
       select execution, lane, plan, retry_delays::float8[] from firing where execution is not null)
-    select exists (select from catalog) as current, array(select id from new_events) as stored,
+    select array(select id from new_events) as stored,
            (select json_agg(json_build_object('event', event, 'rule_ref', rule_ref, 'enforcement', enforcement,
                                               'execution', execution)) from firing) as firings`;
-  return row?.current ? { stored: row.stored, firings: JSON.parse(row.firings ?? "[]") } : "stale";
+  return { stored: row?.stored ?? [], firings: JSON.parse(row?.firings ?? "[]") };
 }

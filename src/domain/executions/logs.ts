@@ -1,5 +1,7 @@
 import { and, eq, sql } from "drizzle-orm";
-import type { Queryable } from "../../platform/db/connect.ts";
+import type { Database, Queryable } from "../../platform/db/connect.ts";
+import { pause } from "../../platform/timing.ts";
+import { liveAttempt } from "./queue.ts";
 import { executionLogs } from "./tables.ts";
 
 export type LogPiece = typeof executionLogs.$inferSelect;
@@ -9,6 +11,7 @@ export type LogPosition = Pick<LogPiece, "attempt" | "source_start">;
 
 export const LOG_START: LogPosition = { attempt: 0, source_start: 0 };
 const PIECES_PER_READ = 50;
+const LONGEST_POLL_MS = 200;
 
 /** Returns where the stored piece ends. A piece that is sent again may have grown, and the first one stands. */
 export async function appendLog(db: Queryable, piece: LogPiece): Promise<number> {
@@ -43,5 +46,27 @@ export async function* readLog(
     const last = pieces[PIECES_PER_READ - 1];
     if (!last) return;
     position = last;
+  }
+}
+
+/** The output from its start, as it comes, until the execution has ended or `gone` says that the reader has. */
+export async function* followLog(
+  db: Database,
+  execution: number,
+  stream: LogStream,
+  gone: () => boolean,
+  onQuiet?: () => void,
+): AsyncGenerator<LogPiece> {
+  let position = LOG_START;
+  for (let restMs = 5; !gone(); restMs = Math.min(2 * restMs, LONGEST_POLL_MS)) {
+    // Asked first: the last output is stored together with the end.
+    const live = await liveAttempt(db, execution);
+    for await (const piece of readLog(db, execution, stream, position)) {
+      position = piece;
+      yield piece;
+    }
+    if (!live) return;
+    onQuiet?.();
+    await pause(restMs);
   }
 }

@@ -5,11 +5,13 @@ import { refuseProblems } from "../../platform/shapes.ts";
 import { MAX_TIMEOUT_SECONDS, type Retry } from "../catalog/fields.ts";
 import { reveal } from "../catalog/secrets.ts";
 import { type Action, getRow, isEnabled, type Snapshot } from "../catalog/snapshot.ts";
+import { keysByName } from "../keys/scope.ts";
 import { BUILT_IN_PREFIX, findRuntime } from "../runtimes/resolve.ts";
-import { secretPaths, withDefaults } from "../schemas/fields.ts";
+import { secretPaths } from "../schemas/fields.ts";
 import { validateValues } from "../schemas/validate.ts";
 import { type Hidden, hide, unhide } from "../secrets/redaction.ts";
 import type { Vault } from "../secrets/vault.ts";
+import { fillParameters } from "./fill-parameters.ts";
 import type { Plan } from "./plan.ts";
 
 export interface ExecutionRequest {
@@ -31,6 +33,8 @@ export interface ExecutionSecrets {
   /** The values to mask in whatever it prints. */
   masks: Json[];
   env_vars: Record<string, string>;
+  /** With `parameter_delivery: env`, the keys in the action's scope, by name. */
+  keys?: JsonObject;
 }
 
 /** The rows of an execution and of its place in the queue. */
@@ -91,23 +95,31 @@ export function prepareExecution(
     throw new UserError("CONFLICT", `Action '${action.ref}' is disabled; enable it first`);
   if (action.workflow_file) throw invalid(`Action '${action.ref}' is a workflow, and workflows cannot run yet`);
   const schema = reveal(vault, action).param_schema;
-  const parameters = withDefaults(schema, request.parameters);
+  const { values: parameters, madeFromSecrets } = fillParameters(snapshot, vault, action, request.parameters);
   refuseProblems(validateValues(schema, parameters), `Wrong parameters for ${action.ref}: `);
 
   const declared = secretPaths(schema, parameters);
-  const derived = Object.entries(request.madeFromSecrets ?? {}).filter(([, sources]) => sources.length > 0);
+  const derived = Object.entries({ ...request.madeFromSecrets, ...madeFromSecrets }).filter(
+    ([, sources]) => sources.length > 0,
+  );
   const { visible, hidden } = hide(parameters, [...declared, ...derived.map(([name]) => [name])]);
+  const keys =
+    action.parameter_delivery === "env"
+      ? [...keysByName(snapshot, action).values()].map((key) => reveal(vault, key))
+      : [];
   const masks = [
+    ...keys.filter(({ encrypted }) => encrypted).map(({ value }) => value),
     ...declared.map((path) => valueAt(parameters, path) ?? null),
     ...derived.flatMap(([, sources]) => sources),
   ];
   const secrets: ExecutionSecrets = { hidden, masks, env_vars: request.env_vars ?? {} };
+  if (keys.length > 0) secrets.keys = Object.fromEntries(keys.map(({ name, value }) => [name, value]));
   const plan = planOf(snapshot, action, request.worker_selector ?? action.worker_selector);
   return {
     action: action.id,
     action_ref: action.ref,
     config: visible,
-    secrets: hidden.length > 0 || Object.keys(secrets.env_vars).length > 0 ? vault.seal(secrets) : null,
+    secrets: hidden.length + keys.length + Object.keys(secrets.env_vars).length > 0 ? vault.seal(secrets) : null,
     executor: request.executor,
     timeout_seconds: request.timeout_seconds ?? action.timeout_seconds ?? request.defaultTimeout,
     permission_set_refs: request.permission_set_refs ?? action.default_execution_permission_set_refs,

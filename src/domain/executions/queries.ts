@@ -25,15 +25,6 @@ export async function getExecution(db: Queryable, id: number): Promise<Execution
   return execution;
 }
 
-/** The status and sealed secrets alone, without a result that may be megabytes long. */
-export async function peekExecution(
-  db: Queryable,
-  id: number,
-): Promise<Pick<Execution, "status" | "secrets" | "attempt"> | undefined> {
-  const { status, secrets, attempt } = executions;
-  return (await db.select({ status, secrets, attempt }).from(executions).where(eq(executions.id, id)))[0];
-}
-
 export function earlierAttempts(db: Queryable, id: number): Promise<(typeof executionAttempts.$inferSelect)[]> {
   return db
     .select()

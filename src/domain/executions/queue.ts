@@ -196,3 +196,13 @@ export async function unplaceableFor(
     where lane = ${lane} and incarnation is null and unplaceable_since < now() - make_interval(secs => ${seconds})
     limit 1000`;
 }
+
+/** The number of the execution's current attempt and whether a worker has it, or nothing once it has ended. */
+export async function liveAttempt(
+  db: Database,
+  execution: number,
+): Promise<{ attempt: number; held: boolean } | undefined> {
+  const rows = await db.$client<{ attempt: number; held: boolean }[]>`
+    select attempt, incarnation is not null as held from execution_queue where execution = ${execution}`;
+  return rows[0];
+}

@@ -105,3 +105,10 @@ export const executionLogs = pgTable(
   },
   (table) => [primaryKey({ columns: [table.execution, table.stream, table.attempt, table.source_start] })],
 );
+
+/** The encrypted keys that a script has read or written with its token, as they were then. Its output is masked for them. */
+export const executionKeys = pgTable(
+  "execution_keys",
+  { execution: ofExecution(), key: int8().notNull(), revision: int8().notNull(), secrets: text().notNull() },
+  (table) => [primaryKey({ columns: [table.execution, table.key, table.revision] })],
+);

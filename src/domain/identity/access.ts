@@ -4,7 +4,7 @@ import { CONSTRAINT_NAMES, type Constraints, type Grant, type Permission, RESOUR
 
 /** Who is calling, and what they may do. */
 export interface Principal {
-  kind: "access" | "execution";
+  kind: "access" | "api_token" | "execution";
   identity: number | null;
   login: string;
   attributes: JsonObject;

@@ -1,5 +1,5 @@
 import { boolean, integer, pgTable, primaryKey, text, unique } from "drizzle-orm/pg-core";
-import { int8, json, primaryId, stamp } from "../../platform/db/columns.ts";
+import { int8, json, moment, primaryId, stamp } from "../../platform/db/columns.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import { permissionSets } from "../catalog/tables.ts";
 
@@ -46,3 +46,16 @@ export const permissionAssignments = pgTable(
     unique().on(table.role, table.permission_set_ref),
   ],
 );
+
+/** Long-lived tokens for scripts. Only their hashes are kept. */
+export const apiTokens = pgTable("api_tokens", {
+  id: primaryId(),
+  identity: int8()
+    .notNull()
+    .references(() => identities.id, { onDelete: "cascade" }),
+  name: text().notNull(),
+  hash: text().notNull().unique(),
+  expires_at: moment(),
+  last_used_at: moment(),
+  created: stamp(),
+});

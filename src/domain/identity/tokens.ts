@@ -8,6 +8,18 @@ const common = { sub: v.string(), login: v.string() };
 const Claims = v.variant("token_type", [
   v.object({ ...common, token_type: v.literal("access") }),
   v.object({ ...common, token_type: v.literal("refresh"), metadata: v.object({ password_epoch: v.number() }) }),
+  v.object({
+    ...common,
+    token_type: v.literal("execution"),
+    scope: v.literal("execution"),
+    metadata: v.object({
+      execution_id: v.number(),
+      attempt: v.number(),
+      action_ref: v.string(),
+      pack_ref: v.string(),
+      permission_set_refs: v.array(v.string()),
+    }),
+  }),
 ]);
 
 export type Claims = v.InferOutput<typeof Claims>;
@@ -31,11 +43,16 @@ export class Tokens {
   }
 
   verify(token: string): Claims & { exp: number } {
+    let claims: Claims & { exp: number };
     try {
-      const payload = jwt.verify(token, this.key, { algorithms: ["HS256"] });
-      return { ...v.parse(Claims, payload), ...v.parse(v.object({ exp: v.number() }), payload) };
-    } catch (error) {
-      throw new TokenError(error instanceof jwt.TokenExpiredError ? "The token has expired" : "The token is not valid");
+      const payload = jwt.verify(token, this.key, { algorithms: ["HS256"], ignoreExpiration: true });
+      claims = { ...v.parse(Claims, payload), ...v.parse(v.object({ exp: v.number() }), payload) };
+    } catch {
+      throw new TokenError("The token is not valid");
     }
+    // An execution's token ends with its attempt, which may first have spent minutes installing dependencies.
+    if (claims.token_type !== "execution" && claims.exp * 1000 <= Date.now())
+      throw new TokenError("The token has expired");
+    return claims;
   }
 }

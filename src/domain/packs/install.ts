@@ -15,6 +15,7 @@ import { demand, firstUnheld, type Principal } from "../identity/access.ts";
 import { demandDelegation } from "../identity/delegation.ts";
 import { EVERY_GRANT } from "../identity/grants.ts";
 import { schemaNotes } from "../schemas/validate.ts";
+import type { Vault } from "../secrets/vault.ts";
 import { digestOf, encodeBundle, type PackFiles } from "./bundle.ts";
 import { drafters } from "./drafts.ts";
 import { componentFiles, packFile } from "./file-shapes.ts";
@@ -36,17 +37,18 @@ export interface InstallOptions {
   requireDependencies?: boolean;
 }
 
-export async function storeBundle(tx: Queryable, files: PackFiles): Promise<string> {
+/** Sealed, since a pack's files may hold the defaults of secrets. */
+export async function storeBundle({ tx, vault }: CatalogEdit, files: PackFiles): Promise<string> {
   const digest = digestOf(files);
   if ((await tx.$count(packBundles, eq(packBundles.digest, digest))) === 0) {
-    await tx.insert(packBundles).values({ digest, content: await encodeBundle(files) });
+    await tx.insert(packBundles).values({ digest, content: vault.sealBytes(await encodeBundle(files)) });
   }
   return digest;
 }
 
-export async function readBundle(db: Queryable, digest: string): Promise<Buffer | undefined> {
+export async function readBundle(db: Queryable, vault: Vault, digest: string): Promise<Buffer | undefined> {
   const [row] = await db.select().from(packBundles).where(eq(packBundles.digest, digest));
-  return row?.content;
+  return row && vault.openBytes(row.content);
 }
 
 function keepingOperatorSwitch<T extends { enabled: boolean }>(
@@ -91,7 +93,7 @@ async function loadManifest(edit: CatalogEdit, source: PackSource, options: Inst
     config_by_operator: existing?.config_by_operator ?? false,
     enabled_by_operator: false,
     is_standard: options.isCore ?? false,
-    digest: await storeBundle(edit.tx, source.files),
+    digest: await storeBundle(edit, source.files),
     folder: options.folder?.name ?? existing?.folder ?? null,
     folder_stamp: options.folder?.stamp ?? existing?.folder_stamp ?? null,
   };

@@ -1,7 +1,8 @@
 import type { Problem, Template } from "../../expression/template.ts";
 import { type JsonObject, type JsonPath, stringifyJson, valueAt } from "../../platform/json.ts";
 import { type Definitions, type Draft, isEnabled, type Rule } from "../catalog/snapshot.ts";
-import { fieldsOf, withDefaults } from "../schemas/fields.ts";
+import { keysByName } from "../keys/scope.ts";
+import { fieldsOf, isSet, withDefaults } from "../schemas/fields.ts";
 import { validateValues } from "../schemas/validate.ts";
 import { isRedacted } from "../secrets/redaction.ts";
 import { checkSchedule } from "../timers/schedule.ts";
@@ -39,6 +40,16 @@ export function checkEventUse(schema: JsonObject | null, parameters: Record<stri
     }));
 }
 
+/** Only keys that a template names are looked up, so that no event can choose which secret is read. */
+function checkKeyNames(column: string, templates: Record<string, Template>): Problem[] {
+  return Object.entries(templates)
+    .filter(([, { reads }]) => reads.some((path) => path.length === 1 && path[0] === "keystore"))
+    .map(([name]) => ({
+      path: [column, name],
+      message: "must name its key, as in keystore.api_token or keystore['my-key']",
+    }));
+}
+
 /** Why a rule may not be saved. A trigger or action that does not exist is left to the caller. */
 export function checkRule(rule: Draft<"rules">, definitions: Definitions): Problem[] {
   if (stringifyJson([rule.conditions, rule.action_params, rule.trigger_params]).length > MAX_RULE_BYTES) {
@@ -47,11 +58,21 @@ export function checkRule(rule: Draft<"rules">, definitions: Definitions): Probl
   const { problems, parameters, triggerParams } = compileRule(rule);
   const actionSchema = definitions.actions.get(rule.action_ref)?.param_schema ?? null;
   const triggerSchema = definitions.triggers.get(rule.trigger_ref)?.param_schema ?? null;
+  const action = definitions.actions.get(rule.action_ref);
+  const fillable = ([, name, ...rest]: JsonPath): boolean =>
+    action !== undefined &&
+    rest.length === 0 &&
+    (rule.action_params[String(name)] ?? null) === null &&
+    (keysByName(definitions, action).has(String(name)) ||
+      fieldsOf(actionSchema).some(([each, field]) => each === name && isSet(field.secret)));
   const triggerProblems = checkFixedValues("trigger_params", triggerSchema, rule.trigger_params);
   const fixedSchedule = triggerProblems.length === 0 && Object.values(triggerParams).every(({ fixed }) => fixed);
   return [
     ...problems,
-    ...checkFixedValues("action_params", actionSchema, rule.action_params),
+    // A key of the same name may fill a required parameter, now or by the time that the rule fires.
+    ...checkFixedValues("action_params", actionSchema, rule.action_params).filter(({ path }) => !fillable(path)),
+    ...checkKeyNames("action_params", parameters),
+    ...checkKeyNames("trigger_params", triggerParams),
     ...checkEventUse(actionSchema, parameters),
     ...triggerProblems,
     ...(fixedSchedule ? checkSchedule(rule.trigger_ref, withDefaults(triggerSchema, rule.trigger_params)) : []),

@@ -5,9 +5,10 @@ import { type Draft, derived } from "../catalog/snapshot.ts";
 
 /** `payload` is short for `event.payload`. */
 const CONDITION_NAMES = ["event", "payload", "pack", "system"];
-const PARAMETER_NAMES = CONDITION_NAMES;
+/** Conditions have no keys: their values are not kept, so the verdict could not be explained later. */
+const PARAMETER_NAMES = [...CONDITION_NAMES, "keystore"];
 /** Trigger parameters are settled before there is any event. */
-export const SETTING_NAMES = ["pack", "system"];
+export const SETTING_NAMES = ["pack", "system", "keystore"];
 
 export type RuleLogic = Pick<Draft<"rules">, "conditions" | "action_params" | "trigger_params">;
 

@@ -1,7 +1,6 @@
 import type { Finding } from "../../expression/condition.ts";
 import type { Scope } from "../../expression/evaluate.ts";
 import { messageOf } from "../../platform/errors.ts";
-import { mapValues } from "../../platform/json.ts";
 import { refuseProblems } from "../../platform/shapes.ts";
 import { reveal } from "../catalog/secrets.ts";
 import { derived, getRow, isEnabled, type Rule, type Snapshot } from "../catalog/snapshot.ts";
@@ -11,6 +10,7 @@ import type { Vault } from "../secrets/vault.ts";
 import { checkEventUse } from "./check.ts";
 import { compileRule } from "./compile.ts";
 import { describeFinding } from "./reasons.ts";
+import { renderForPack } from "./render.ts";
 import { RuleIndex } from "./rule-index.ts";
 import { type EventFacts, eventScope, type PackFacts, packFacts, ruleScope, secretsRead } from "./scope.ts";
 
@@ -77,7 +77,7 @@ export class Matcher {
         const { holds, findings } = judge(reveal(this.vault, rule), scope, pack);
         matched = holds;
         const failed = findings.find(({ error }) => error !== undefined);
-        if (holds) firings.push({ rule, execution: this.execution(snapshot, rule, scope, pack) });
+        if (holds) firings.push({ rule, execution: this.execution(snapshot, rule, scope) });
         else if (failed) errors.push({ rule_ref: rule.ref, reason: describeFinding(failed, scope) });
       } catch (error) {
         if (matched) firings.push({ rule, error: messageOf(error) });
@@ -94,14 +94,15 @@ export class Matcher {
     return group.index.candidates(eventScope(event));
   }
 
-  private execution(snapshot: Snapshot, rule: Rule, scope: Scope, pack: PackFacts): NewExecution {
+  private execution(snapshot: Snapshot, rule: Rule, scope: Scope): NewExecution {
     const action = getRow(snapshot, "actions", rule.action_ref);
     const { parameters } = compileRule(reveal(this.vault, rule));
     // The action may have changed since the rule was saved.
     refuseProblems(checkEventUse(action.param_schema, parameters));
+    const { values, madeFromSecrets } = renderForPack(snapshot, this.vault, rule.pack_ref, parameters, scope);
     return prepareExecution(snapshot, this.vault, action, {
-      parameters: mapValues(parameters, (template) => template.render(scope)),
-      madeFromSecrets: mapValues(parameters, ({ reads }) => secretsRead(reads, pack)),
+      parameters: values,
+      madeFromSecrets,
       defaultTimeout: this.defaultTimeout,
       permission_set_refs: rule.permission_set_refs,
       executor: rule.owner_identity,

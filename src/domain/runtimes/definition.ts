@@ -44,6 +44,8 @@ export const ExecutionConfig = v.looseObject({
       env_type: v.nullish(v.string()),
       dir_name: v.nullish(v.string()),
       create_command: v.nullish(Argv),
+      /** Used instead when the pack has nothing to install. */
+      create_command_without_dependencies: v.nullish(Argv),
       interpreter_path: v.nullish(v.string()),
     }),
   ),
@@ -73,6 +75,8 @@ export const RuntimeDefinition = v.object({
   distributions: Distributions,
   execution_config: ExecutionConfig,
   versions: v.array(RuntimeVersion),
+  /** Changes whenever the definition does. */
+  revision: v.number(),
 });
 
 export type Distributions = v.InferOutput<typeof Distributions>;
@@ -96,3 +100,7 @@ export function answersTo({ ref, name, aliases }: RuntimeDefinition, word: strin
     .replace(/^([^.]+)\.(action|sensor)\./, "$1.");
   return [ref, shortName(ref), name, ...aliases].some((candidate) => candidate.toLowerCase() === wanted);
 }
+
+/** The enabled runtimes as workers get them, and a tag that changes when they do. */
+export const RuntimeSet = v.object({ tag: v.string(), definitions: v.array(RuntimeDefinition) });
+export type RuntimeSet = v.InferOutput<typeof RuntimeSet>;

@@ -1,22 +1,25 @@
-import { createHash } from "node:crypto";
-import { stringifyJson } from "../../platform/json.ts";
 import { derived, type Snapshot } from "../catalog/snapshot.ts";
-import type { RuntimeDefinition } from "./definition.ts";
+import type { RuntimeReport } from "../workers/protocol.ts";
+import type { RuntimeSet } from "./definition.ts";
 
-/** The enabled runtimes as workers get them, and a tag that changes when they do. */
-export const runtimeSet = derived(
-  (runtimes: Snapshot["runtimes"]): { tag: string; definitions: RuntimeDefinition[] } => {
-    const definitions = [...runtimes.values()]
-      .filter(({ enabled }) => enabled)
-      .sort((a, b) => a.id - b.id)
-      .map(({ ref, name, aliases, distributions, execution_config, versions }) => ({
-        ref,
-        name,
-        aliases,
-        distributions,
-        execution_config,
-        versions,
-      }));
-    return { tag: createHash("sha256").update(stringifyJson(definitions)).digest("hex").slice(0, 16), definitions };
-  },
-);
+export const runtimeSet = derived((runtimes: Snapshot["runtimes"]): RuntimeSet => {
+  const definitions = [...runtimes.values()]
+    .filter(({ enabled }) => enabled)
+    .sort((a, b) => a.id - b.id)
+    .map(({ ref, name, aliases, distributions, execution_config, versions, revision }) => ({
+      ref,
+      name,
+      aliases,
+      distributions,
+      execution_config,
+      versions,
+      revision,
+    }));
+  // Revisions only grow, so a change or an addition raises the highest, and a removal lowers the count.
+  return { tag: `${Math.max(0, ...definitions.map(({ revision }) => revision))}/${definitions.length}`, definitions };
+});
+
+/** Leaves out the runtimes that have changed since the worker checked them, so that nothing runs the old way. */
+export function upToDate(reports: RuntimeReport[], { runtimes }: Snapshot): RuntimeReport[] {
+  return reports.filter(({ ref, revision = 0 }) => revision >= (runtimes.get(ref)?.revision ?? 0));
+}

@@ -100,7 +100,8 @@ function withProvenBinary(config: ExecutionConfig, proven: string | undefined, e
   return { ...config, interpreter: { ...config.interpreter, binary: proven } };
 }
 
-async function detectOne(
+/** Never rejects: what goes wrong is the reason in its report. */
+export async function detectRuntime(
   runtime: RuntimeDefinition,
   declared: readonly string[] | undefined,
   prober: Prober,
@@ -143,21 +144,6 @@ async function detectOne(
     report: { ref, available, versions, reason: !available && "reason" in proof ? proof.reason : undefined },
     installations,
   };
-}
-
-/** Checks all runtimes side by side. `declared` is the operator's list, which beats detection. */
-export async function detectRuntimes(
-  runtimes: RuntimeDefinition[],
-  declared: readonly string[] | undefined,
-  prober: Prober,
-): Promise<Map<string, Detected>> {
-  const known = await Promise.all(runtimes.map((runtime) => detectOne(runtime, declared, prober)));
-  const custom = (declared ?? [])
-    .filter((word) => !runtimes.some((runtime) => answersTo(runtime, word)))
-    .map(
-      (word): Detected => ({ report: { ref: word.toLowerCase(), available: true, versions: [] }, installations: [] }),
-    );
-  return new Map([...known, ...custom].map((detected) => [detected.report.ref, detected]));
 }
 
 /** The highest version that fits. Without a constraint, the base interpreter. */

@@ -43,13 +43,12 @@ function shellVariables(parameters: JsonObject, secret: readonly string[]): Omit
 
 /**
  * How to start a script. Inline shell code gets its values as variables and never as part of its text, so that no
- * value can become code. `writeScratch` stores a file for the length of the run and returns its path.
+ * value can become code.
  */
 export function invocationOf(
-  { interpreter, file, config }: PreparedScript,
+  { interpreter, file, config, scratch }: PreparedScript,
   code: string,
   values: { parameters: JsonObject; secret: readonly string[] },
-  writeScratch: (extension: string, content: string) => string,
 ): Invocation {
   if (file) return { argv: [...interpreter, file], env: {}, stdinLead: "" };
   const inline = config.inline_execution;
@@ -57,6 +56,6 @@ export function invocationOf(
     ? shellVariables(values.parameters, values.secret)
     : { env: {}, stdinLead: "" };
   const source = (stdinLead ? READ_VARIABLES : "") + code;
-  const args = inline?.strategy === "temp_file" ? [writeScratch(inline.extension ?? "", source)] : ["-c", source];
+  const args = inline?.strategy === "temp_file" ? [scratch.write(inline.extension ?? "", source)] : ["-c", source];
   return { argv: [...interpreter, ...args], env, stdinLead };
 }

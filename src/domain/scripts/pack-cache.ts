@@ -1,8 +1,11 @@
+import { createHash } from "node:crypto";
 import { chmodSync, existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from "node:fs";
-import { chmod, mkdir, writeFile } from "node:fs/promises";
+import { chmod, mkdir, symlink, writeFile } from "node:fs/promises";
 import { dirname, join } from "node:path";
 import { decodeText, EncodingError } from "../../platform/text.ts";
+import { settlesWithin } from "../../platform/timing.ts";
 import { decodeBundle, digestOf } from "../packs/bundle.ts";
+import { type Manifest, readManifest } from "./manifest.ts";
 
 const SCRIPT_NAME = /\.(sh|bash|py|js|cjs|mjs|rb|pl)$/i;
 
@@ -33,12 +36,21 @@ export function removeReadOnly(path: string): void {
     }
   };
   unlock(path);
-  rmSync(path, { recursive: true, force: true });
+  rmSync(path, { recursive: true, force: true, maxRetries: 5 });
 }
+
+interface Unpacked {
+  folder: string;
+  ready: Promise<void>;
+  usedAt: number;
+  manifests: Map<string, Manifest | undefined>;
+}
+
+const KEEP_UNUSED_MS = 3600_000;
 
 /** Packs' files on this machine, read-only, each fetched once by its digest. It starts and ends empty. */
 export class PackCache {
-  private readonly unpacked = new Map<string, Promise<string>>();
+  private readonly unpacked = new Map<string, Unpacked>();
   private readonly root: string;
   private readonly fetch: (digest: string) => Promise<Buffer | undefined>;
 
@@ -51,27 +63,46 @@ export class PackCache {
     writeFileSync(join(root, "package.json"), '{ "type": "commonjs" }\n');
   }
 
-  /** The pack's root. Its parent folder is this digest's alone, and writable. */
-  folderOf(digest: string, packRef: string): Promise<string> {
-    const key = `${digest}/${packRef}`;
-    let folder = this.unpacked.get(key);
-    if (!folder) {
-      folder = this.unpack(digest, join(this.root, digest.slice(0, 24), packRef));
-      this.unpacked.set(key, folder);
-      folder.catch(() => this.unpacked.delete(key));
+  /** The pack's root. With `nodeModules`, that of a copy whose parent folder links to them. */
+  async folderOf(digest: string, packRef: string, nodeModules?: string): Promise<string> {
+    const suffix = nodeModules ? `-${createHash("sha256").update(nodeModules).digest("hex").slice(0, 8)}` : "";
+    const folder = join(this.root, `${packRef}-${digest.slice(0, 20)}${suffix}`, packRef);
+    let entry = this.unpacked.get(folder);
+    if (!entry) {
+      entry = { folder, ready: this.unpack(digest, folder, nodeModules), usedAt: 0, manifests: new Map() };
+      this.unpacked.set(folder, entry);
+      entry.ready.catch(() => this.unpacked.delete(folder));
     }
+    entry.usedAt = Date.now();
+    await entry.ready;
     return folder;
+  }
+
+  manifestOf(folder: string, name: string | null | undefined): Manifest | undefined {
+    const manifests = this.unpacked.get(folder)?.manifests;
+    if (name && !manifests?.has(name)) manifests?.set(name, readManifest(folder, name));
+    return name ? manifests?.get(name) : undefined;
+  }
+
+  /** Removes the versions that have not been used for an hour. */
+  async prune(inUse: ReadonlySet<string>): Promise<void> {
+    for (const entry of [...this.unpacked.values()].filter(({ usedAt }) => Date.now() - usedAt > KEEP_UNUSED_MS)) {
+      const settled = await settlesWithin(entry.ready, 0);
+      if (!settled || inUse.has(entry.folder) || Date.now() - entry.usedAt <= KEEP_UNUSED_MS) continue;
+      this.unpacked.delete(entry.folder);
+      removeReadOnly(dirname(entry.folder));
+    }
   }
 
   clear(): void {
     removeReadOnly(this.root);
   }
 
-  private async unpack(digest: string, folder: string): Promise<string> {
+  private async unpack(digest: string, folder: string, nodeModules: string | undefined): Promise<void> {
     const bundle = await this.fetch(digest);
     const files = bundle && (await decodeBundle(bundle));
     if (!files || digestOf(files) !== digest) throw new Error("the server does not have the pack's files");
-    removeReadOnly(folder);
+    removeReadOnly(dirname(folder));
     const directories = new Set([folder]);
     for (const path of files.keys()) {
       for (let parent = dirname(join(folder, path)); !directories.has(parent); parent = dirname(parent))
@@ -82,6 +113,6 @@ export class PackCache {
       await writeFile(join(folder, path), asUnixScript(path, content), { mode: executable ? 0o555 : 0o444 });
     }
     for (const directory of directories) await chmod(directory, 0o555);
-    return folder;
+    if (nodeModules) await symlink(nodeModules, join(dirname(folder), "node_modules"));
   }
 }

@@ -1,21 +1,31 @@
 import { setMaxListeners } from "node:events";
-import { mkdirSync, rmSync, statSync } from "node:fs";
+import { mkdirSync, rmSync } from "node:fs";
 import { join, posix } from "node:path";
 import type { Config } from "../../platform/config/settings.ts";
 import { messageOf } from "../../platform/errors.ts";
+import { statOrNothing } from "../../platform/files.ts";
 import type { Log } from "../../platform/log.ts";
 import { Loop } from "../../platform/loop.ts";
 import { childProcessLauncher, type Launcher } from "../../platform/process/launcher.ts";
 import { loadPosixSpawn } from "../../platform/process/posix-spawn.ts";
 import { ProcessRunner, StartError } from "../../platform/process/runner.ts";
+import { unlessAborted } from "../../platform/timing.ts";
 import { staysInside } from "../packs/bundle.ts";
-import { type ExecutionConfig, type RuntimeDefinition, SHELL } from "../runtimes/definition.ts";
+import { type ExecutionConfig, SHELL, shortName } from "../runtimes/definition.ts";
 import { looksLikeFile } from "../runtimes/resolve.ts";
-import type { RuntimeReport } from "../workers/protocol.ts";
-import { chooseInstallation, type Detected, detectRuntimes } from "./detection.ts";
+import { placeholdersOf, type Recipe, usesNodeModules } from "./environment-build.ts";
+import { Environments } from "./environments.ts";
 import { type Home, takeHome } from "./home.ts";
 import { PackCache } from "./pack-cache.ts";
-import { expandPlaceholders, inheritedVariables, type Variables, withRuntimeVariables } from "./variables.ts";
+import { RuntimeMonitor } from "./runtime-monitor.ts";
+import { ScratchFiles } from "./scratch-files.ts";
+import {
+  expandPlaceholders,
+  INSTALLER_VARIABLES,
+  inheritedVariables,
+  type Variables,
+  withRuntimeVariables,
+} from "./variables.ts";
 
 export interface HostOptions {
   config: Config;
@@ -25,7 +35,7 @@ export interface HostOptions {
   declaredRuntimes: string[] | undefined;
   passEnv: string[];
   fetchBundle(digest: string): Promise<Buffer | undefined>;
-  onRuntimesChecked(): void;
+  onRuntimesChanged(): void;
 }
 
 export interface ScriptRef {
@@ -48,10 +58,8 @@ export interface PreparedScript {
   /** Absent when the entry point is inline code. */
   file?: string;
   config: ExecutionConfig;
+  scratch: ScratchFiles;
 }
-
-const PROBE_TIMEOUT_MS = 10_000;
-const RECHECK_MS = 3 * 60_000;
 
 async function chooseLauncher(config: Config, log: Log): Promise<Launcher> {
   if (config["worker.launcher"] === "child_process") return childProcessLauncher;
@@ -61,21 +69,20 @@ async function chooseLauncher(config: Config, log: Log): Promise<Launcher> {
   });
 }
 
-/** What a process needs in order to run packs' scripts on this machine: their files, their runtimes and a runner. */
+/** What a process needs in order to run packs' scripts on this machine: their files, runtimes and environments. */
 export class ScriptHost {
   readonly home: Home;
   readonly runner: ProcessRunner;
-  /** For files that last as long as one run. It is emptied at start. */
-  readonly scratch: string;
-  /** Names the definitions that `runtimes` was worked out from. Empty until the first check. */
-  runtimesTag = "";
-  private detected = new Map<string, Detected>();
-  private wanted: { tag: string; definitions: RuntimeDefinition[] } | undefined;
-  private readonly options: HostOptions;
+  readonly runtimes: RuntimeMonitor;
+  private readonly config: Config;
+  private readonly scratch: string;
   private readonly packs: PackCache;
+  private readonly environments: Environments;
   private readonly inherited: Variables;
-  private readonly checks: Loop;
+  private readonly upkeep: Loop;
   private readonly stopping = new AbortController();
+  /** The folders that each script being prepared or run depends on. */
+  private readonly uses = new Set<string[]>();
 
   static async open(options: HostOptions): Promise<ScriptHost> {
     const { config, log } = options;
@@ -91,97 +98,111 @@ export class ScriptHost {
   }
 
   private constructor(options: HostOptions, home: Home, runner: ProcessRunner) {
-    this.options = options;
-    this.home = home;
-    this.runner = runner;
+    const { config, log, passEnv } = options;
+    const { signal } = this.stopping;
+    setMaxListeners(0, signal);
+    [this.config, this.home, this.runner] = [config, home, runner];
     this.scratch = join(home.path, "scratch");
     rmSync(this.scratch, { recursive: true, force: true });
-    for (const folder of [this.scratch, options.config.artifacts_dir, options.config.runtime_envs_dir])
+    for (const folder of [this.scratch, config.artifacts_dir, config.runtime_envs_dir])
       mkdirSync(folder, { recursive: true });
     this.packs = new PackCache(join(home.path, "packs"), options.fetchBundle);
-    this.inherited = inheritedVariables(process.env, options.passEnv);
-    setMaxListeners(0, this.stopping.signal);
-    this.checks = new Loop("Checking the runtimes", options.log, () => this.checkRuntimes());
-    this.checks.start();
+    this.inherited = inheritedVariables(process.env, passEnv);
+    const prober = { runner, signal, env: this.inherited, timeoutMs: config["worker.runtime_check_timeout"] * 1000 };
+    this.runtimes = new RuntimeMonitor(options.declaredRuntimes, prober, options.onRuntimesChanged);
+    const env = inheritedVariables(process.env, [...passEnv, ...INSTALLER_VARIABLES]);
+    this.environments = new Environments(
+      config.runtime_envs_dir,
+      { runner, signal, env, timeoutMs: config["worker.install_timeout"] * 1000 },
+      log,
+    );
+    this.upkeep = new Loop("Tidying packs and environments", log, async () => {
+      this.runtimes.checkAgain();
+      const inUse = new Set([...this.uses].flat());
+      await this.packs
+        .prune(inUse)
+        .then(() => this.environments.prune(inUse))
+        .catch((error) => log.warn(`Could not remove unused files: ${messageOf(error)}`));
+      return config["worker.runtime_check_interval"] * 1000;
+    });
+    this.upkeep.start();
   }
 
-  get runtimes(): RuntimeReport[] {
-    return [...this.detected.values()].map(({ report }) => report);
-  }
-
-  defineRuntimes(set: { tag: string; definitions: RuntimeDefinition[] }): void {
-    if (set.tag === this.wanted?.tag) return;
-    this.wanted = set;
-    this.checks.wake();
-  }
-
-  async prepare(script: ScriptRef): Promise<PreparedScript> {
-    const { config: settings } = this.options;
-    const detected = this.detected.get(script.runtime_ref);
-    const installation = detected && chooseInstallation(detected, script.version);
-    if (!installation)
-      throw new StartError(`The runtime ${script.runtime_ref} is not defined, or is not available on this worker`);
-    const { config } = installation;
-    const cwd = await this.packs.folderOf(script.digest, script.pack_ref);
-    const file = entryFile(cwd, script, config);
-    const placeholders = {
-      pack_dir: cwd,
-      env_dir: "",
-      interpreter: config.interpreter?.binary ?? "",
-      manifest_path: "",
-    };
-    const command = placeholders.interpreter ? [placeholders.interpreter, ...(config.interpreter?.args ?? [])] : [];
-    const env = {
-      ...withRuntimeVariables(this.inherited, config, placeholders),
-      ATTUNE_PACK_REF: script.pack_ref,
-      ATTUNE_ARTIFACTS_DIR: settings.artifacts_dir,
-      ATTUNE_RUNTIME_ENVS_DIR: settings.runtime_envs_dir,
-    };
-    return { cwd, env, file, config, interpreter: command.map((word) => expandPlaceholders(word, placeholders)) };
+  /** Fetches the pack and builds its environment, and keeps both for as long as `use` takes. */
+  async withScript<T>(
+    script: ScriptRef,
+    signal: AbortSignal,
+    use: (prepared: PreparedScript) => Promise<T>,
+  ): Promise<T> {
+    const folders: string[] = [];
+    const scratch = new ScratchFiles(this.scratch);
+    this.uses.add(folders);
+    try {
+      return await use({ ...(await unlessAborted(this.prepare(script, folders), signal)), scratch });
+    } finally {
+      this.uses.delete(folders);
+      scratch.remove();
+    }
   }
 
   async close(): Promise<void> {
     this.stopping.abort();
-    await this.checks.stop();
+    await Promise.all([this.upkeep.stop(), this.runtimes.idle(), this.environments.idle()]);
     this.packs.clear();
     await this.home.release();
   }
 
-  private async checkRuntimes(): Promise<number> {
-    const { wanted, runner, inherited: env } = this;
-    if (!wanted) return RECHECK_MS;
-    const prober = { runner, env, timeoutMs: PROBE_TIMEOUT_MS, signal: this.stopping.signal };
-    this.detected = await detectRuntimes(wanted.definitions, this.options.declaredRuntimes, prober);
-    this.runtimesTag = wanted.tag;
-    this.options.onRuntimesChecked();
-    return RECHECK_MS;
+  private async prepare(script: ScriptRef, folders: string[]): Promise<Omit<PreparedScript, "scratch">> {
+    const { digest, pack_ref: packRef, runtime_ref } = script;
+    const installation = this.runtimes.installation(runtime_ref, script.version);
+    if (!installation)
+      throw new StartError(`The runtime ${runtime_ref} is not defined, or is not available on this worker`);
+    const { config, version, variant } = installation;
+    let packDir = await this.packs.folderOf(digest, packRef);
+    folders.push(packDir);
+    const entry = entryPath(packDir, script, config);
+    const manifest = this.packs.manifestOf(packDir, config.dependencies?.manifest_file);
+    const name = [shortName(runtime_ref), variant]
+      .filter(Boolean)
+      .join("-")
+      .replace(/[^\w.-]/g, "_");
+    const recipe: Recipe = { packRef, packDir, name, version, config, manifest };
+    const envDir = await this.environments.ensure(recipe);
+    // ES modules ignore NODE_PATH and look only in the folders above their file.
+    if (manifest && usesNodeModules(config))
+      packDir = await this.packs.folderOf(digest, packRef, join(envDir, "node_modules"));
+    folders.push(envDir, packDir);
+
+    const placeholders = placeholdersOf({ ...recipe, packDir }, envDir);
+    const args = (config.interpreter?.args ?? []).map((word) => expandPlaceholders(word, placeholders));
+    const env = {
+      ...withRuntimeVariables(this.inherited, config, placeholders),
+      ATTUNE_PACK_REF: packRef,
+      ATTUNE_ARTIFACTS_DIR: this.config.artifacts_dir,
+      ATTUNE_RUNTIME_ENVS_DIR: this.config.runtime_envs_dir,
+    };
+    const interpreter = placeholders.interpreter ? [placeholders.interpreter, ...args] : [];
+    return { cwd: packDir, env, file: entry && join(packDir, entry), config, interpreter };
   }
 }
 
-/** The file that an entry point names, or nothing when it is inline code. */
-function entryFile(
+/** The path in the pack that an entry point names, or nothing when it is inline code. */
+function entryPath(
   packDir: string,
   { folder, entrypoint, runtime_ref }: ScriptRef,
   config: ExecutionConfig,
 ): string | undefined {
   const path = posix.join(folder, entrypoint);
-  const plausible = staysInside(path) && path.length < 1024 && !entrypoint.includes("\n");
-  let mode: number | undefined;
-  try {
-    const stats = plausible ? statSync(join(packDir, path)) : undefined;
-    mode = stats?.isFile() ? stats.mode : undefined;
-  } catch {
-    // Inline code makes for all kinds of impossible paths.
-  }
-  if (mode === undefined) {
+  const stats = staysInside(path) ? statOrNothing(join(packDir, path)) : undefined;
+  if (!stats?.isFile()) {
     const namesAFile = looksLikeFile(entrypoint) && entrypoint.includes(".") && !entrypoint.startsWith("/");
     if (!namesAFile && (runtime_ref === SHELL || config.inline_execution)) return undefined;
     throw new StartError(`The entry point ${path} does not exist in the pack`);
   }
-  if (!config.interpreter?.binary && (mode & 0o111) === 0) {
+  if (!config.interpreter?.binary && (stats.mode & 0o111) === 0) {
     throw new StartError(
       `The entry point ${path} is not executable; give it the permission with chmod +x and load the pack again`,
     );
   }
-  return join(packDir, path);
+  return path;
 }

@@ -26,6 +26,16 @@ const INHERITED = [
   "CURL_CA_BUNDLE",
   "NODE_EXTRA_CA_CERTS",
 ];
+/** Where an installer finds its registry. Scripts do not get these, since they may hold a password. */
+export const INSTALLER_VARIABLES = [
+  "PIP_*",
+  "UV_*",
+  "NPM_CONFIG_*",
+  "npm_config_registry",
+  "npm_config_offline",
+  "XDG_CACHE_HOME",
+  "XDG_CONFIG_HOME",
+];
 /** No pattern, not even `*`, hands a script the server's own settings. */
 const SERVER_SETTING = /^(ATTUNE__|JWT_SECRET$|ENCRYPTION_KEY$)/;
 

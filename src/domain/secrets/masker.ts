@@ -1,10 +1,12 @@
-import { isNumeric, isObject, type Json } from "../../platform/json.ts";
+import { isNumeric, isObject, type Json, jsonEquals } from "../../platform/json.ts";
 
 export const MASK = "********";
 /** Masking anything shorter would shred the output, and give the secret away by where the gaps are. */
 const SHORTEST_SECRET = 4;
 /** A part of a secret (a line of a PEM key, a number in an object) is likelier than a whole one to be everyday text. */
 const SHORTEST_PART = 6;
+/** Enough for any private key. Each part is another search through the output. */
+const MAX_PARTS = 200;
 
 /** The ways in which a script is likely to print a text. */
 function spellings(text: string): string[] {
@@ -13,7 +15,7 @@ function spellings(text: string): string[] {
   const wellFormed = Buffer.from(text).toString();
   const encoded = [encodeURIComponent(wellFormed), Buffer.from(text).toString("base64").replace(/=+$/, "")];
   const quoted = [text.replaceAll("'", "'\\''"), text.replace(/['\\]/g, "\\$&"), text.replaceAll("'", "''")];
-  const lines = text.split(/\r?\n/).map((line) => line.trim());
+  const lines = text.split(/\r?\n/, MAX_PARTS).map((line) => line.trim());
   const parts = lines.filter((line) => line.length >= (lines.length === 1 ? SHORTEST_SECRET : SHORTEST_PART));
   return [text, wellFormed, json, ascii, ...encoded, ...quoted, ...parts];
 }
@@ -45,6 +47,10 @@ export class Masker {
     if (Array.isArray(value)) return value.map((item) => this.value(item));
     if (!isObject(value)) return value;
     return Object.fromEntries(Object.entries(value).map(([key, item]) => [this.text(key), this.value(item)]));
+  }
+
+  appearsIn(value: Json): boolean {
+    return !jsonEquals(this.value(value), value);
   }
 
   /**

@@ -1,4 +1,5 @@
 import { createCipheriv, createDecipheriv, hkdfSync, randomBytes } from "node:crypto";
+import { sql } from "drizzle-orm";
 import type { Queryable } from "../../platform/db/connect.ts";
 import { invalid } from "../../platform/errors.ts";
 import { type Json, parseJson, stringifyJson } from "../../platform/json.ts";
@@ -7,14 +8,13 @@ import { dataKeys } from "./tables.ts";
 const IV_BYTES = 12;
 const TAG_BYTES = 16;
 
-function encrypt(key: Buffer, plain: Buffer): string {
+function encrypt(key: Buffer, plain: Buffer): Buffer {
   const iv = randomBytes(IV_BYTES);
   const cipher = createCipheriv("aes-256-gcm", key, iv);
-  return Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]).toString("base64");
+  return Buffer.concat([iv, cipher.update(plain), cipher.final(), cipher.getAuthTag()]);
 }
 
-function decrypt(key: Buffer, encoded: string): Buffer {
-  const bytes = Buffer.from(encoded, "base64");
+function decrypt(key: Buffer, bytes: Buffer): Buffer {
   const decipher = createDecipheriv("aes-256-gcm", key, bytes.subarray(0, IV_BYTES), { authTagLength: TAG_BYTES });
   decipher.setAuthTag(bytes.subarray(-TAG_BYTES));
   return Buffer.concat([decipher.update(bytes.subarray(IV_BYTES, -TAG_BYTES)), decipher.final()]);
@@ -33,14 +33,41 @@ export class Vault {
   }
 
   seal(value: unknown): string {
-    const id = Math.max(...this.keys.keys());
-    return `${id}.${encrypt(this.key(id), Buffer.from(stringifyJson(value)))}`;
+    const id = this.newest;
+    return `${id}.${encrypt(this.key(id), Buffer.from(stringifyJson(value))).toString("base64")}`;
   }
 
   /** `T` is the type that was sealed; the authentication tag vouches that it is unchanged. */
   open<T = Json>(sealed: string): T {
     const [id, encoded = ""] = sealed.split(".");
-    return parseJson(decrypt(this.key(Number(id)), encoded).toString()) as T;
+    return parseJson(decrypt(this.key(Number(id)), Buffer.from(encoded, "base64")).toString()) as T;
+  }
+
+  /** Sealed bytes start with the data key's id, in four bytes. */
+  sealBytes(plain: Buffer): Buffer {
+    const id = Buffer.alloc(4);
+    id.writeUInt32BE(this.newest);
+    return Buffer.concat([id, encrypt(this.key(this.newest), plain)]);
+  }
+
+  openBytes(sealed: Buffer): Buffer {
+    return decrypt(this.key(sealed.readUInt32BE()), sealed.subarray(4));
+  }
+
+  /** Puts every data key under a new encryption key, and adds a fresh one for what is sealed from now on. */
+  async rotate(db: Queryable, encryptionKey: string): Promise<void> {
+    const wrapper = wrappingKey(encryptionKey);
+    const fresh = [this.newest + 1, randomBytes(32)] as const;
+    const rows = [...this.keys, fresh].map(([id, key]) => ({ id, wrapped: encrypt(wrapper, key).toString("base64") }));
+    await db
+      .insert(dataKeys)
+      .values(rows)
+      .onConflictDoUpdate({ target: dataKeys.id, set: { wrapped: sql`excluded.wrapped` } });
+    this.keys.set(...fresh);
+  }
+
+  private get newest(): number {
+    return Math.max(...this.keys.keys());
   }
 
   private key(id: number): Buffer {
@@ -54,14 +81,14 @@ export async function openVault(db: Queryable, encryptionKey: string, keySource:
   const wrapper = wrappingKey(encryptionKey);
   await db
     .insert(dataKeys)
-    .values({ id: 1, wrapped: encrypt(wrapper, randomBytes(32)) })
+    .values({ id: 1, wrapped: encrypt(wrapper, randomBytes(32)).toString("base64") })
     .onConflictDoNothing();
   const rows = await db.select().from(dataKeys);
   try {
-    return new Vault(new Map(rows.map(({ id, wrapped }) => [id, decrypt(wrapper, wrapped)])));
+    return new Vault(new Map(rows.map(({ id, wrapped }) => [id, decrypt(wrapper, Buffer.from(wrapped, "base64"))])));
   } catch {
     throw invalid(
-      `The encryption key (from ${keySource}) is not the one that this database's secrets were encrypted with; set security.encryption_key to the right one`,
+      `The encryption key (from ${keySource}) is not the one that this database's secrets were encrypted with; put the right one back, and change it only with: attune key rotate`,
     );
   }
 }

@@ -3,7 +3,7 @@ import { subjectToken } from "../../platform/bus/bus.ts";
 import { topic } from "../../platform/bus/link.ts";
 import { AnyObject } from "../../platform/shapes.ts";
 import { FINAL_STATUSES, Plan } from "../executions/plan.ts";
-import { RuntimeDefinition } from "../runtimes/definition.ts";
+import { RuntimeSet } from "../runtimes/definition.ts";
 
 // Every message between executors and workers. Fields may be added, as optional ones; none is changed or removed.
 
@@ -27,6 +27,8 @@ export const RuntimeReport = v.object({
   versions: v.array(v.string()),
   /** Why it is not available. */
   reason: v.optional(v.string()),
+  /** Of the definition that was checked. Absent for a name that the operator listed and no runtime has. */
+  revision: v.optional(v.number()),
 });
 export type RuntimeReport = v.InferOutput<typeof RuntimeReport>;
 
@@ -62,7 +64,7 @@ const HeartbeatReply = v.object({
   /** Another process has taken its name. */
   superseded: v.boolean(),
   cancel: v.array(v.object(AttemptName)),
-  runtimes: v.optional(v.object({ tag: v.string(), definitions: v.array(RuntimeDefinition) })),
+  runtimes: v.optional(RuntimeSet),
 });
 export type HeartbeatReply = v.InferOutput<typeof HeartbeatReply>;
 
@@ -81,6 +83,8 @@ const Task = v.object({
   parameters: AnyObject,
   /** The parameters that are or hold a secret. They stay out of the script's environment. */
   secret_parameters: v.array(v.string()),
+  /** With `parameter_delivery: env`, the keys in the action's scope, by name. */
+  keys: v.optional(AnyObject),
   env_vars: v.record(v.string(), v.string()),
   timeout_seconds: v.number(),
   api_url: v.string(),
@@ -97,7 +101,8 @@ export type DispatchReply = v.InferOutput<typeof DispatchReply>;
 export const dispatch = topic("dispatch", Task, DispatchReply);
 export const cancel = topic("cancel", v.object(AttemptName), v.unknown());
 
-const Report = { ...AttemptName, incarnation: v.string(), sensitive: v.boolean() };
+/** `api_token` is the task's, which is stored nowhere and must be masked too. */
+const Report = { ...AttemptName, incarnation: v.string(), sensitive: v.boolean(), api_token: v.optional(v.string()) };
 const Piece = { stream: Stream, offset: v.number(), text: v.string() };
 
 const Output = v.object({ ...Report, ...Piece });

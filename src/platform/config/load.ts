@@ -4,7 +4,7 @@ import { readIfPresent } from "../files.ts";
 import { isObject, type Json, type JsonPath, preview } from "../json.ts";
 import { didYouMean } from "../text.ts";
 import { parseYamlFile } from "../yaml.ts";
-import { type Config, type Setting, type SettingKey, settings } from "./settings.ts";
+import { ALIASES, type Config, type Setting, type SettingKey, settings } from "./settings.ts";
 
 export interface ConfigSources {
   cwd: string;
@@ -66,7 +66,8 @@ function resolveEntries(entries: Entry[]): { config: Config; warnings: string[];
   const values: Record<string, unknown> = Object.fromEntries([...known].map(([key, { fallback }]) => [key, fallback]));
   const warnings: string[] = [];
   const errors = new Map<string, string>();
-  for (const { key, value, source } of entries) {
+  for (const { key: written, value, source } of entries) {
+    const key = Object.hasOwn(ALIASES, written) ? String(ALIASES[written]) : written;
     const kind = known.get(key)?.kind;
     const parent = key.slice(0, Math.max(0, key.lastIndexOf(".")));
     if (kind) {

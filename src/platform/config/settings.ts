@@ -56,9 +56,18 @@ export const settings = {
   "worker.shutdown_timeout": setting(seconds(0, DAY), 30),
   "worker.max_stdout_bytes": setting(integer(1, 32 * MIB), 10 * MIB),
   "worker.max_stderr_bytes": setting(integer(1, 32 * MIB), 10 * MIB),
+  "worker.install_timeout": setting(seconds(0.1, DAY), 900),
+  "worker.runtime_check_interval": setting(seconds(0.1, 3600), 180),
+  "worker.runtime_check_timeout": setting(seconds(0.1, 300), 10),
   "worker.launcher": setting(oneOf("auto", "child_process"), "auto"),
   "worker.pass_env": setting(list, []),
 };
 
 export type SettingKey = keyof typeof settings;
 export type Config = { [Key in SettingKey]: (typeof settings)[Key]["fallback"] };
+
+/** Other names under which a setting is also read. */
+export const ALIASES: Record<string, SettingKey> = {
+  "worker.max_concurrent_executions": "worker.max_concurrent_tasks",
+  "worker.capabilities.max_concurrent_executions": "worker.max_concurrent_tasks",
+};

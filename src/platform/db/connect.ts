@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import type { PgDatabase } from "drizzle-orm/pg-core";
 import { drizzle, type PostgresJsDatabase, type PostgresJsQueryResultHKT } from "drizzle-orm/postgres-js";
 import postgres, { type Sql } from "postgres";
@@ -26,7 +27,7 @@ export function connectDatabase(address: DatabaseAddress, maxConnections: number
     query_timeout: 120,
     backoff: (attempt: number): number => Math.min(0.05 * attempt, 1),
     onnotice: (): void => {},
-    connection: { application_name: "attune", TimeZone: "UTC", DateStyle: "ISO" },
+    connection: { application_name: `attune ${randomUUID()}`, TimeZone: "UTC", DateStyle: "ISO" },
     types: {
       // PostgreSQL refuses NUL in text. Replacing it here covers every name, label, message and filter.
       text: {
@@ -53,4 +54,13 @@ const OUTAGE = /^(08|53|57P|E[A-Z]+$|EAI_|CONNECT|QUERY_TIMEOUT|QUEUE_TIMEOUT)/;
 /** Whether the database was unreachable, as opposed to refusing the statement. A write may or may not have landed. */
 export function isOutage(error: unknown): boolean {
   return OUTAGE.test(codeOf(error) ?? "");
+}
+
+/** How many other Attune processes are connected to the database. */
+export async function otherProcesses(db: Database): Promise<number> {
+  const [row] = await db.$client<{ count: number }[]>`
+    select count(distinct application_name) from pg_stat_activity
+    where datname = current_database() and application_name like 'attune %'
+      and application_name <> current_setting('application_name')`;
+  return row?.count ?? 0;
 }

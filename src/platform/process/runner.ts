@@ -3,7 +3,7 @@ import * as fs from "node:fs";
 import { delimiter, join, resolve } from "node:path";
 import type { Readable } from "node:stream";
 import { codeOf, messageOf } from "../errors.ts";
-import { readIfPresent } from "../files.ts";
+import { readIfPresent, statOrNothing } from "../files.ts";
 import { settlesWithin, withTimeLimit } from "../timing.ts";
 import { inspectProcess, signalProcess } from "./inspect.ts";
 import type { Child, Command, Exit, Launcher } from "./launcher.ts";
@@ -31,12 +31,8 @@ export function findExecutable(name: string, { cwd, env }: Omit<Command, "argv">
   return candidates
     .map((directory) => resolve(cwd, directory, name))
     .find((path) => {
-      try {
-        const stats = fs.statSync(path, { throwIfNoEntry: false });
-        return stats?.isFile() && (stats.mode & 0o111) !== 0;
-      } catch {
-        return false;
-      }
+      const stats = statOrNothing(path);
+      return stats?.isFile() && (stats.mode & 0o111) !== 0;
     });
 }
 

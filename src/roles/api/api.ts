@@ -7,11 +7,14 @@ import { serveRoutes } from "./app.ts";
 import { authenticator } from "./authenticate.ts";
 import type { Api, Route } from "./route.ts";
 import { actionRoutes } from "./routes/actions.ts";
+import { apiTokenRoutes } from "./routes/api-tokens.ts";
 import { authRoutes } from "./routes/auth.ts";
 import { eventRoutes } from "./routes/events.ts";
+import { executionLogRoutes } from "./routes/execution-logs.ts";
 import { executionStreamRoutes } from "./routes/execution-streams.ts";
 import { executionRoutes } from "./routes/executions.ts";
 import { identityRoutes } from "./routes/identities.ts";
+import { keyRoutes } from "./routes/keys.ts";
 import { packInstallRoutes } from "./routes/pack-install.ts";
 import { packRoutes } from "./routes/packs.ts";
 import { referenceRoutes } from "./routes/reference.ts";
@@ -20,6 +23,7 @@ import { runtimeRoutes } from "./routes/runtimes.ts";
 import { sensorRoutes } from "./routes/sensors.ts";
 import { triggerRoutes } from "./routes/triggers.ts";
 import { webhookRoutes } from "./routes/webhooks.ts";
+import { workerRoutes } from "./routes/workers.ts";
 
 const RESOURCES = [
   authRoutes,
@@ -34,7 +38,11 @@ const RESOURCES = [
   eventRoutes,
   executionRoutes,
   executionStreamRoutes,
+  executionLogRoutes,
+  keyRoutes,
+  workerRoutes,
   identityRoutes,
+  apiTokenRoutes,
 ];
 
 /** `health` are the routes that every process has, whatever its roles. */

@@ -79,8 +79,10 @@ export function serveRoutes(
       try {
         const caller = access === "public" ? undefined : await authenticate?.(incoming.headers.authorization);
         if (access !== "public" && !caller) throw new TokenError("This process does not serve the API");
-        if (caller && access !== "public" && access !== "signed-in" && scopesOf(caller, access).length === 0)
-          throw forbidden(access);
+        const param = (name: string): string => req.param(name) ?? "";
+        if (caller && access !== "public" && access !== "signed-in") {
+          if (scopesOf(caller, access).length === 0 && !route.withoutGrant?.(caller, param)) throw forbidden(access);
+        }
         const limit = caller ? config["server.max_body_size"] : PUBLIC_BODY_BYTES;
         const body = route.body
           ? parseJsonBody(
@@ -92,7 +94,7 @@ export function serveRoutes(
         const query = route.query
           ? Object.fromEntries(Object.entries(req.query()).filter(([, value]) => value !== ""))
           : {};
-        const reply = await route.handle({ caller, query, body, incoming, param: (name) => req.param(name) ?? "" });
+        const reply = await route.handle({ caller, query, body, incoming, param });
         return reply instanceof Response ? reply : jsonResponse(reply, route.status);
       } catch (error) {
         return errorResponse(error, log, `${method} ${path}`);

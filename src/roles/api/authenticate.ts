@@ -1,10 +1,14 @@
 import { createHash, timingSafeEqual } from "node:crypto";
 import type { Snapshot } from "../../domain/catalog/snapshot.ts";
 import type { Engine } from "../../domain/engine.ts";
+import { liveAttempt } from "../../domain/executions/queue.ts";
 import type { Principal } from "../../domain/identity/access.ts";
+import { API_TOKEN_PREFIX, useApiToken } from "../../domain/identity/api-tokens.ts";
+import { STANDARD_SET } from "../../domain/identity/delegation.ts";
 import { EVERY_GRANT, type Grant } from "../../domain/identity/grants.ts";
 import { ADMIN_SET, findIdentity, type Identity } from "../../domain/identity/identities.ts";
-import { TokenError } from "../../domain/identity/tokens.ts";
+import { type Claims, TokenError } from "../../domain/identity/tokens.ts";
+import { standardGrants } from "../../domain/keys/scope.ts";
 import { UserError } from "../../platform/errors.ts";
 
 export type Authenticate = (authorization: string | undefined) => Promise<Principal>;
@@ -40,12 +44,13 @@ export function authenticator({ db, tokens, catalog }: Engine, localToken: strin
     };
   }
 
-  async function person(identity: Identity | undefined): Promise<Principal> {
+  async function person(kind: Principal["kind"], id: number): Promise<Principal> {
+    const identity = await findIdentity(db, { id });
     if (!identity) throw new TokenError("The token's identity no longer exists");
     refuseFrozen(identity);
-    const { id, login, attributes, permission_set_refs: permissionSets } = identity;
+    const { login, attributes, permission_set_refs: permissionSets } = identity;
     return {
-      kind: "access",
+      kind,
       identity: id,
       login,
       attributes,
@@ -54,12 +59,40 @@ export function authenticator({ db, tokens, catalog }: Engine, localToken: strin
     };
   }
 
+  async function script({ sub, login, metadata }: Extract<Claims, { token_type: "execution" }>): Promise<Principal> {
+    const { execution_id: id, action_ref, pack_ref, permission_set_refs: permissionSets } = metadata;
+    const live = await liveAttempt(db, id);
+    if (!live?.held || live.attempt !== metadata.attempt) throw new TokenError("The token's execution has ended");
+    const standard = permissionSets.includes(STANDARD_SET) ? standardGrants(action_ref, pack_ref) : [];
+    const grants = [
+      ...grantsOf(await catalog.current(), permissionSets),
+      ...standard,
+      { resource: "events", actions: ["create"] },
+    ];
+    return {
+      kind: "execution",
+      identity: Number(sub) || null,
+      login,
+      attributes: {},
+      permissionSets,
+      grants,
+      execution: { id, action_ref },
+    };
+  }
+
+  async function holderOf(apiToken: string): Promise<Principal> {
+    const id = await useApiToken(db, apiToken);
+    if (id === undefined) throw new TokenError("The API token is unknown, revoked or expired");
+    return person("api_token", id);
+  }
+
   return async (authorization) => {
     const token = /^Bearer +(\S+) *$/i.exec(authorization ?? "")?.[1];
     if (!token) throw new TokenError("This needs a token: send the header 'Authorization: Bearer <token>'");
     if (timingSafeEqual(digest(token), localDigest)) return owner();
+    if (token.startsWith(API_TOKEN_PREFIX)) return holderOf(token);
     const claims = tokens.verify(token);
     if (claims.token_type === "refresh") throw new TokenError("A refresh token works only at /auth/refresh");
-    return person(await findIdentity(db, { id: Number(claims.sub) }));
+    return claims.token_type === "execution" ? script(claims) : person("access", Number(claims.sub));
   };
 }

@@ -34,6 +34,8 @@ export interface Route {
   /** As OpenAPI writes it: `/api/v1/rules/{ref}`. */
   path: string;
   access: Access;
+  /** Lets in a caller who lacks the grant. */
+  withoutGrant?(caller: Principal, param: Call["param"]): boolean;
   summary: string;
   query?: v.GenericSchema;
   body?: v.GenericSchema;
@@ -47,7 +49,8 @@ export interface Route {
   handle(call: Omit<Call<Record<string, string>, Json, Principal | undefined>, "id">): Promise<unknown>;
 }
 
-interface RouteSpec<A extends Access, Query, Body> extends Pick<Route, "summary" | "rawBody" | "reply" | "replyType"> {
+interface RouteSpec<A extends Access, Query, Body>
+  extends Pick<Route, "summary" | "withoutGrant" | "rawBody" | "reply" | "replyType"> {
   query?: v.GenericSchema<unknown, Query>;
   body?: v.GenericSchema<unknown, Body>;
   status?: 201;

@@ -9,6 +9,7 @@ import {
   requeue,
   waitingLanes,
 } from "../../domain/executions/queue.ts";
+import { upToDate } from "../../domain/runtimes/runtime-set.ts";
 import { assign } from "../../domain/workers/placement.ts";
 import { dispatch } from "../../domain/workers/protocol.ts";
 import type { Link } from "../../platform/bus/link.ts";
@@ -74,6 +75,7 @@ export class Dispatcher {
     );
     const candidates = this.workers.available().map(({ worker, free: slots }) => ({
       ...worker.profile,
+      runtimes: upToDate(worker.profile.runtimes, this.engine.catalog.cached),
       free: slots,
       attached: worker,
       sequence: worker.sequence,

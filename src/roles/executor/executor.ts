@@ -92,7 +92,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
     return reports.result(result);
   });
   link.serve(link.address, wire.fetchPack, async ({ digest }) => ({
-    bundle: (await readBundle(db, digest))?.toString("base64") ?? null,
+    bundle: (await readBundle(db, engine.vault, digest))?.toString("base64") ?? null,
   }));
   await link.flush();
   dispatcher.loop.start();

@@ -1,8 +1,7 @@
 import type { Engine } from "../../domain/engine.ts";
 import { appendLog, type LogPiece } from "../../domain/executions/logs.ts";
+import { secretsKnownTo } from "../../domain/executions/masks.ts";
 import { announceExecutions, wakeExecutors } from "../../domain/executions/news.ts";
-import { openSecrets } from "../../domain/executions/prepare.ts";
-import { peekExecution } from "../../domain/executions/queries.ts";
 import { type Ending, endAttempts, recordLateResult } from "../../domain/executions/settle.ts";
 import { Masker } from "../../domain/secrets/masker.ts";
 import type { Output, Result } from "../../domain/workers/protocol.ts";
@@ -26,8 +25,8 @@ export class Reports {
     this.link = link;
   }
 
-  async output({ execution, attempt, stream, offset, text, sensitive }: Output): Promise<{ next: number }> {
-    const { masked, consumed } = (await this.maskerOf(execution, sensitive)).piece(text);
+  async output({ execution, attempt, stream, offset, text, sensitive, api_token }: Output): Promise<{ next: number }> {
+    const { masked, consumed } = (await this.maskerOf(execution, sensitive, api_token)).piece(text);
     if (consumed === 0) return { next: offset };
     const piece = { execution, attempt, stream, source_start: offset, source_end: offset + consumed, text: masked };
     try {
@@ -39,9 +38,9 @@ export class Reports {
     }
   }
 
-  async result({ rest, sensitive, ...report }: Result): Promise<void> {
+  async result({ rest, sensitive, api_token, ...report }: Result): Promise<void> {
     const { execution, attempt } = report;
-    const masker = await this.maskerOf(execution, sensitive);
+    const masker = await this.maskerOf(execution, sensitive, api_token);
     const masked = (text: string, notice: string | undefined): string =>
       notice ? masker.truncated(text) + notice : masker.text(text);
     const noticeOf = (name: string): string | undefined => rest.find(({ stream }) => stream === name)?.notice;
@@ -82,9 +81,8 @@ export class Reports {
     return endings.map(({ execution }) => ended.has(execution) && !(twins && reports(execution) > 1));
   }
 
-  private async maskerOf(execution: number, sensitive: boolean): Promise<Masker> {
+  private async maskerOf(execution: number, sensitive: boolean, token: string | undefined): Promise<Masker> {
     if (!sensitive) return NO_SECRETS;
-    const stored = await peekExecution(this.engine.db, execution);
-    return new Masker(openSecrets(this.engine.vault, stored?.secrets ?? null).masks);
+    return new Masker([...(await secretsKnownTo(this.engine.db, this.engine.vault, execution)), token ?? null]);
   }
 }

@@ -4,10 +4,23 @@ import type { Assigned } from "../../domain/executions/queue.ts";
 import { unhide } from "../../domain/secrets/redaction.ts";
 import type { Task } from "../../domain/workers/protocol.ts";
 
+const TOKEN_MARGIN_SECONDS = 60;
+
 /** Everything that a worker needs to run an attempt, with its secrets in the clear. */
-export function buildTask({ vault, publicUrl }: Engine, assigned: Assigned, sequence: number): Task {
+export function buildTask({ vault, tokens, publicUrl }: Engine, assigned: Assigned, sequence: number): Task {
   const { execution, attempt, action_ref, rule_ref, trigger_ref, plan, timeout_seconds } = assigned;
-  const { hidden, masks, env_vars } = openSecrets(vault, assigned.secrets);
+  const { hidden, masks, env_vars, keys } = openSecrets(vault, assigned.secrets);
+  const { permission_set_refs, executor } = assigned;
+  const metadata = { execution_id: execution, attempt, action_ref, pack_ref: plan.pack_ref, permission_set_refs };
+  const claims = {
+    sub: String(executor ?? 0),
+    login: `execution:${execution}`,
+    token_type: "execution",
+    scope: "execution",
+    metadata,
+  } as const;
+  const api_token =
+    permission_set_refs.length > 0 ? tokens.sign(claims, timeout_seconds + TOKEN_MARGIN_SECONDS) : undefined;
   return {
     execution,
     attempt,
@@ -21,6 +34,8 @@ export function buildTask({ vault, publicUrl }: Engine, assigned: Assigned, sequ
     env_vars,
     timeout_seconds,
     api_url: publicUrl,
-    sensitive: masks.length > 0,
+    api_token,
+    keys,
+    sensitive: masks.length > 0 || api_token !== undefined,
   };
 }

@@ -92,8 +92,8 @@ export class Attempts {
 
   private start(task: wire.Task): void {
     const { config, uplink } = this;
-    const { execution, attempt, sensitive } = task;
-    const about = { execution, attempt, sensitive, incarnation: this.incarnation };
+    const { execution, attempt, sensitive, api_token } = task;
+    const about = { execution, attempt, sensitive, api_token, incarnation: this.incarnation };
     const send: SendPiece = (stream, offset, text) =>
       uplink
         .insist(wire.output, () => ({ ...about, stream, offset, text }))

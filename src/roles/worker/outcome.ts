@@ -8,6 +8,10 @@ import type { Capture } from "./capture.ts";
 /** Parsing YAML takes about a second a megabyte, during which no heartbeat would go out. */
 const MAX_YAML_OUTPUT = 1024 * 1024;
 
+/** A failed parse is slow, so lines are first judged by their ends, and output with too many that still fail is text. */
+const JSON_LINE = /^\s*([[{"].*[\]}"]|-?\d[\d.eE+-]*|true|false|null)\s*$/s;
+const MAX_BROKEN_LINES = 10_000;
+
 /** Why a run was ended from outside. */
 export interface Interruption {
   status: FinalStatus;
@@ -38,10 +42,13 @@ export function parseOutput(stdout: string, format: Plan["output_format"]): Json
     return (whole.length > 0 ? whole : asJson(text.slice(text.lastIndexOf("\n") + 1)))[0];
   }
   if (format === "jsonl") {
-    // A thrown error costs far more than a look at the line's first character.
-    const values = text
-      .split("\n")
-      .flatMap((line) => (/^\s*([[{"\d-]|true|false|null)/.test(line) ? asJson(line) : []));
+    let failures = 0;
+    const values = text.split("\n").flatMap((line) => {
+      const parsed = failures <= MAX_BROKEN_LINES && JSON_LINE.test(line) ? asJson(line) : undefined;
+      if (parsed?.length === 0) failures++;
+      return parsed ?? [];
+    });
+    if (failures > MAX_BROKEN_LINES) return undefined;
     return values.length > 0 ? values : undefined;
   }
   try {

@@ -30,7 +30,7 @@ function prefixed(prefix: string, values: [string, Json][]): Variables {
 
 /** What an action gets on stdin and in variables. */
 export function deliverParameters(
-  { plan, parameters, secret_parameters }: Task,
+  { plan, parameters, secret_parameters, keys }: Task,
   writeScratch: (extension: string, content: string) => string,
 ): { stdin: string; env: Variables } {
   const { parameter_delivery: delivery, parameter_format: format } = plan;
@@ -50,7 +50,7 @@ export function deliverParameters(
     };
   }
   return {
-    stdin: encodeParameters(Object.fromEntries(entries.filter(isSecret)), "json"),
+    stdin: encodeParameters({ ...keys, ...Object.fromEntries(entries.filter(isSecret)) }, "json"),
     env: {
       ...env,
       ...prefixed(

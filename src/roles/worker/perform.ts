@@ -1,12 +1,11 @@
 import { BUILT_IN_PREFIX } from "../../domain/runtimes/resolve.ts";
 import { invocationOf } from "../../domain/scripts/invocation.ts";
-import { ScratchFiles } from "../../domain/scripts/scratch-files.ts";
-import type { ScriptHost } from "../../domain/scripts/script-host.ts";
+import type { PreparedScript, ScriptHost } from "../../domain/scripts/script-host.ts";
 import type { Variables } from "../../domain/scripts/variables.ts";
 import type { Result, Task } from "../../domain/workers/protocol.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { StartError } from "../../platform/process/runner.ts";
-import { unlessAborted, withTimeLimit } from "../../platform/timing.ts";
+import { withTimeLimit } from "../../platform/timing.ts";
 import { builtins } from "./builtins/index.ts";
 import type { Capture } from "./capture.ts";
 import { type Interruption, outcomeOf, type Run } from "./outcome.ts";
@@ -48,39 +47,21 @@ function prepareBuiltin({ plan, parameters }: Task, [stdout, stderr]: Captures):
   };
 }
 
-async function prepareScript(
-  host: ScriptHost,
-  task: Task,
-  runtime_ref: string,
-  [stdout, stderr]: Captures,
-): Promise<Start> {
-  const { plan, parameters, secret_parameters: secret } = task;
-  const script = await host.prepare({
-    ...plan,
-    runtime_ref,
-    folder: "actions",
-    version: plan.needs.runtimes[runtime_ref] ?? "*",
+function prepareScript(host: ScriptHost, script: PreparedScript, task: Task, [stdout, stderr]: Captures): Start {
+  const invocation = invocationOf(script, task.plan.entrypoint, {
+    parameters: task.parameters,
+    secret: task.secret_parameters,
   });
-  return async (signal) => {
-    const scratch = new ScratchFiles(host.scratch);
-    try {
-      const invocation = invocationOf(script, plan.entrypoint, { parameters, secret }, scratch.write);
-      const delivery = deliverParameters(task, scratch.write);
-      const env = { ...invocation.env, ...script.env, ...task.env_vars, ...delivery.env, ...identityVariables(task) };
-      const exit = await host.runner.run(
-        { argv: invocation.argv, cwd: script.cwd, env },
-        {
-          stdin: invocation.stdinLead + delivery.stdin,
-          stdout: (chunk) => stdout.write(chunk),
-          stderr: (chunk) => stderr.write(chunk),
-          signal,
-        },
-      );
-      return { exit };
-    } finally {
-      scratch.remove();
-    }
+  const delivery = deliverParameters(task, script.scratch.write);
+  const env = { ...invocation.env, ...script.env, ...task.env_vars, ...delivery.env, ...identityVariables(task) };
+  const streams = {
+    stdin: invocation.stdinLead + delivery.stdin,
+    stdout: (chunk: Buffer) => stdout.write(chunk),
+    stderr: (chunk: Buffer) => stderr.write(chunk),
   };
+  return async (signal) => ({
+    exit: await host.runner.run({ argv: invocation.argv, cwd: script.cwd, env }, { ...streams, signal }),
+  });
 }
 
 /** Runs one attempt to its end, and never throws. `interrupt` aborts with an Interruption as its reason. */
@@ -91,23 +72,24 @@ export async function perform(
   interrupt: AbortSignal,
 ): Promise<Pick<Result, "status" | "reason" | "result">> {
   const interruption = (): Interruption | undefined => interrupt.reason;
-  try {
-    const { runtime_ref } = task.plan;
-    // The time limit is the script's own: fetching its pack and installing its dependencies do not count.
-    const start =
-      runtime_ref === null
-        ? prepareBuiltin(task, captures)
-        : await unlessAborted(prepareScript(host, task, runtime_ref, captures), interrupt);
+  // The time limit is the script's own: fetching its pack and installing its dependencies do not count.
+  const run = async (start: Start): Promise<Pick<Result, "status" | "reason" | "result">> => {
     const started = performance.now();
-    const { result: run, timedOut } = await withTimeLimit(task.timeout_seconds * 1000, interrupt, start);
+    const { result: ended, timedOut } = await withTimeLimit(task.timeout_seconds * 1000, interrupt, start);
     for (const capture of captures) capture.close();
     const timeout: Interruption = { status: "timeout", reason: `Timed out after ${task.timeout_seconds} s` };
     return outcomeOf(
       task,
-      { ...run, durationMs: performance.now() - started },
+      { ...ended, durationMs: performance.now() - started },
       timedOut ? timeout : interruption(),
       captures,
     );
+  };
+  try {
+    const { runtime_ref, needs } = task.plan;
+    if (runtime_ref === null) return await run(prepareBuiltin(task, captures));
+    const script = { ...task.plan, runtime_ref, folder: "actions", version: needs.runtimes[runtime_ref] ?? "*" };
+    return await host.withScript(script, interrupt, (prepared) => run(prepareScript(host, prepared, task, captures)));
   } catch (error) {
     for (const capture of captures) capture.close();
     const message = interruption()?.reason ?? messageOf(error);

@@ -24,7 +24,7 @@ export async function startWorker({ config, log, bus }: Basics): Promise<Role> {
       const { bundle } = await uplink.insist(wire.fetchPack, () => ({ digest }));
       return bundle === null ? undefined : Buffer.from(bundle, "base64");
     },
-    onRuntimesChecked: () => heartbeats.wake(),
+    onRuntimesChanged: () => heartbeats.wake(),
   });
   const name = config["worker.name"] ?? host.home.defaultName;
   const incarnation = randomUUID();
@@ -47,9 +47,9 @@ export async function startWorker({ config, log, bus }: Basics): Promise<Role> {
   }
 
   async function beat(): Promise<number> {
-    let sent: { at: number; runtimesTag: string } = { at: 0, runtimesTag: "" };
+    let sent = { at: 0, allRuntimes: false };
     const compose = (): wire.Heartbeat => {
-      sent = { at: performance.now(), runtimesTag: host.runtimesTag };
+      sent = { at: performance.now(), allRuntimes: host.runtimes.complete };
       const worker = {
         name,
         incarnation,
@@ -59,14 +59,14 @@ export async function startWorker({ config, log, bus }: Basics): Promise<Role> {
         max_concurrent_executions: config["worker.max_concurrent_tasks"],
         heartbeat_interval: config["worker.heartbeat_interval"],
         labels: config["worker.labels"],
-        runtimes: host.runtimes,
+        runtimes: host.runtimes.reports,
       };
       return {
         worker,
         ...attempts.nextHeartbeat(),
         first: leaseEnd === undefined,
         state,
-        runtimes_tag: host.runtimesTag,
+        runtimes_tag: host.runtimes.tag,
       };
     };
     const reply = await uplink.call(wire.heartbeat, compose, Math.max(500, intervalMs / 2));
@@ -77,8 +77,8 @@ export async function startWorker({ config, log, bus }: Basics): Promise<Role> {
     superseded = reply.superseded;
     // Counted from the sending, so that the lease ends here before it does at the executor.
     leaseEnd = sent.at + intervalMs * wire.HEARTBEATS_PER_LEASE;
-    runtimesReported = sent.runtimesTag !== "";
-    if (reply.runtimes) host.defineRuntimes(reply.runtimes);
+    runtimesReported ||= sent.allRuntimes;
+    if (reply.runtimes) host.runtimes.define(reply.runtimes);
     for (const attempt of reply.cancel) attempts.cancel(attempt);
     return intervalMs;
   }

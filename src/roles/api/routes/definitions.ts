@@ -31,7 +31,7 @@ export function definitionShape(title: string, table: PgTable, added: Record<str
   );
 }
 
-export function definitionView(row: Row<Kind>, { packs }: Snapshot): object {
+export function definitionView(row: Row<"packs" | ComponentKind>, { packs }: Snapshot): object {
   const view = without(row, INTERNAL);
   return "pack_ref" in row ? { ...view, pack: packs.get(row.pack_ref ?? "")?.id ?? null } : view;
 }

@@ -1,6 +1,7 @@
 import * as v from "valibot";
 import * as field from "../../../domain/catalog/fields.ts";
 import { getRow } from "../../../domain/catalog/snapshot.ts";
+import { secretsKnownTo } from "../../../domain/executions/masks.ts";
 import { FINAL_STATUSES, STATUSES, type Status } from "../../../domain/executions/plan.ts";
 import { type ExecutionRequest, openSecrets, prepareExecution, repeatOf } from "../../../domain/executions/prepare.ts";
 import * as history from "../../../domain/executions/queries.ts";
@@ -10,7 +11,9 @@ import { demand, type Principal } from "../../../domain/identity/access.ts";
 import { demandDelegation } from "../../../domain/identity/delegation.ts";
 import type { Permission } from "../../../domain/identity/grants.ts";
 import { isReservedVariable } from "../../../domain/scripts/variables.ts";
+import { Masker } from "../../../domain/secrets/masker.ts";
 import { unhide } from "../../../domain/secrets/redaction.ts";
+import { mapValues } from "../../../platform/json.ts";
 import { AnyObject, keyword, parseInput, shortText } from "../../../platform/shapes.ts";
 import { historyPageFields, historyReply, pageRequest } from "../paging.ts";
 import { type Api, type Call, FlagText, NumberText, type Route, route } from "../route.ts";
@@ -92,8 +95,15 @@ export function executionRoutes(api: Api): Route[] {
       snapshot,
       (request.permission_set_refs ?? []).filter((set) => !action.default_execution_permission_set_refs.includes(set)),
     );
+    // A secret that a script passes on stays one.
+    const known = caller.execution ? await secretsKnownTo(db, vault, caller.execution.id) : [];
+    const passedOn = mapValues(request.parameters, (value, name) => [
+      ...(request.madeFromSecrets?.[name] ?? []),
+      ...known.filter((secret) => new Masker([secret]).appearsIn(value)),
+    ]);
     const prepared = prepareExecution(snapshot, vault, action, {
       ...request,
+      madeFromSecrets: passedOn,
       defaultTimeout: config["worker.task_timeout"],
       executor: caller.identity,
     });

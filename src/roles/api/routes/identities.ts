@@ -115,6 +115,12 @@ export function identityRoutes(api: Api): Route[] {
       handle: async ({ caller, id }) => {
         const { login } = await managedIdentity(api, caller, "identities:delete", id());
         await people.keepingAnAdmin(db, (tx) => people.deleteIdentity(tx, id()));
+        await catalog.change((edit) =>
+          edit.remove(
+            "keys",
+            [...edit.view.keys.values()].filter((key) => key.owner_identity === id()).map(({ ref }) => ref),
+          ),
+        );
         return { success: true, message: `Identity '${login}' was deleted` };
       },
     }),

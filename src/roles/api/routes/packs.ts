@@ -90,7 +90,7 @@ export function packRoutes({ catalog, config, log }: Api): Route[] {
             config_by_operator: false,
             is_standard: false,
           };
-          const files = { digest: await storeBundle(edit.tx, new Map()), folder: null, folder_stamp: null };
+          const files = { digest: await storeBundle(edit, new Map()), folder: null, folder_stamp: null };
           return {
             data: definitionView(
               await edit.put("packs", changed({ ...described, ...state, ...files }, body)),

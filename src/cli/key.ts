@@ -1,0 +1,150 @@
+import type { Command } from "commander";
+import { invalid } from "../platform/errors.ts";
+import type { Json } from "../platform/json.ts";
+import { path } from "./client.ts";
+import { addRemoval, flagArgument, jsonArgument, jsonOrText, online, textArgument } from "./command.ts";
+import { askSecret } from "./prompt.ts";
+
+interface KeyOptions {
+  ref?: string;
+  name?: string;
+  value?: string;
+  valueFile?: string;
+  valueJson?: Json;
+  encrypt?: boolean;
+  encrypted?: boolean;
+  ownerType?: string;
+  ownerPackRef?: string;
+  ownerActionRef?: string;
+  ownerSensorRef?: string;
+  ownerIdentityLogin?: string;
+}
+
+const FIELDS = ["ref", "name", "owner_type", "owner", "encrypted", "updated"];
+
+function withValueOptions(command: Command): Command {
+  return command
+    .option("--name <name>", "its name; it fills an action's absent parameter of that name")
+    .option("--value <text>", "the value: a JSON object or list, and otherwise text as it is")
+    .option("--value-file <path>", "the value as a file's text, or - for stdin")
+    .option("--value-json <json>", "the value as any JSON, @file, or - for stdin", jsonArgument)
+    .option("-e, --encrypt", "store it encrypted");
+}
+
+/** A password of digits must stay text, so only an object or a list is taken for JSON. */
+function givenValue({ value, valueFile, valueJson }: KeyOptions): Json | undefined {
+  if (valueJson !== undefined) return valueJson;
+  if (valueFile !== undefined)
+    return textArgument(valueFile === "-" ? "-" : `@${valueFile}`).replace(/^([^\r\n]*)\r?\n$/, "$1");
+  return value !== undefined && /^\s*[[{]/.test(value) ? jsonOrText(value) : value;
+}
+
+export function addKeyCommands(program: Command): void {
+  const key = program.command("key").description("Store values and secrets for packs");
+  key
+    .command("list")
+    .description("List keys, without their values")
+    .option("--owner-type <type>", "only of system, identity, pack, action or sensor")
+    .option("--owner <ref>", "only of this owner")
+    .action(
+      online<{ ownerType?: string; owner?: string }>(async ({ api, out, options }) => {
+        const keys = await api.list(path`/keys`, { owner_type: options.ownerType, owner: options.owner });
+        await out.list(
+          keys,
+          {
+            ref: "ref",
+            name: "name",
+            "owner type": "owner_type",
+            owner: "owner",
+            encrypted: "encrypted",
+            updated: "updated",
+          },
+          "No keys.",
+        );
+      }),
+    );
+  key
+    .command("show <ref>")
+    .description("Show a key")
+    .option("-d, --decrypt", "show its value even if it is encrypted")
+    .action(
+      online<{ decrypt?: boolean }>(async ({ api, out, subject, options }) => {
+        const found = await api.call("GET", path`/keys/${subject}`);
+        if (found.encrypted && options.decrypt && found.value === null)
+          throw invalid("Reading an encrypted value needs the grant keys:decrypt");
+        const withheld = out.forPeople ? "(encrypted; add --decrypt to see it)" : null;
+        await out.show(found.encrypted && !options.decrypt ? { ...found, value: withheld } : found, [
+          ...FIELDS,
+          "value",
+        ]);
+      }),
+    );
+  withValueOptions(key.command("create"))
+    .description("Store a key; without a value option, the value is asked for or read from stdin")
+    .requiredOption("--ref <ref>", "what scripts and templates call it")
+    .option(
+      "--owner-type <type>",
+      "system, identity, pack, action or sensor (default: as the owner option says, else system)",
+    )
+    .option("--owner-pack-ref <ref>", "the pack that owns it")
+    .option("--owner-action-ref <ref>", "the action that owns it")
+    .option("--owner-sensor-ref <ref>", "the sensor that owns it")
+    .option("--owner-identity-login <login>", "the user who owns it")
+    .action(
+      online<KeyOptions>(async ({ api, out, options }) => {
+        const {
+          ref,
+          name,
+          encrypt: encrypted,
+          ownerType,
+          ownerPackRef,
+          ownerActionRef,
+          ownerSensorRef,
+          ownerIdentityLogin,
+        } = options;
+        const owner = {
+          owner_type: ownerType,
+          owner_pack_ref: ownerPackRef,
+          owner_action_ref: ownerActionRef,
+          owner_sensor_ref: ownerSensorRef,
+          owner_identity_login: ownerIdentityLogin,
+        };
+        const { value: _, ...created } = await api.call("POST", path`/keys`, {
+          ref,
+          name,
+          encrypted,
+          ...owner,
+          value: givenValue(options) ?? (await askSecret("Value")),
+        });
+        await out.print(
+          created,
+          `Created the key ${created.ref} (${created.encrypted ? "encrypted" : "not encrypted"}, owned by ${created.owner})`,
+        );
+      }),
+    );
+  withValueOptions(key.command("update <ref>"))
+    .description("Change a key; without options, the new value is asked for or read from stdin")
+    .option("--encrypted <true|false>", "whether to store it encrypted", flagArgument)
+    .action(
+      online<KeyOptions>(async ({ api, out, subject, options }) => {
+        const [name, encrypted] = [options.name, options.encrypt ?? options.encrypted];
+        const value =
+          givenValue(options) ?? (name === undefined && encrypted === undefined ? await askSecret("Value") : undefined);
+        const { value: _, ...updated } = await api.call("PUT", path`/keys/${subject}`, { name, encrypted, value });
+        await out.print(updated, `Updated the key ${subject}`);
+      }),
+    );
+  addRemoval(key, "delete", "Delete a key");
+  key
+    .command("rotate")
+    .description("Replace the encryption key that protects every stored secret")
+    .option("--new-key <key>", "the new key, @file, or - for stdin; generated when the present one was", (text) =>
+      textArgument(text).trim(),
+    )
+    .action(
+      online<{ newKey?: string }>(async ({ api, out, options }) => {
+        const reply = await api.call("POST", path`/keys/rotate`, { new_key: options.newKey });
+        await out.print(reply, String(reply.message));
+      }),
+    );
+}

@@ -1,0 +1,206 @@
+import type { Command } from "commander";
+import { invalid } from "../platform/errors.ts";
+import type { Json, JsonObject } from "../platform/json.ts";
+import { asObjects, type Client, path } from "./client.ts";
+import { countArgument, online } from "./command.ts";
+import { askSecret } from "./prompt.ts";
+
+const FIELDS = ["id", "login", "display_name", "frozen", "permission_set_refs", "roles", "created"];
+
+async function userNamed(api: Client, login: string): Promise<JsonObject & { id: Json }> {
+  const user = (await api.list(path`/identities`)).find((each) => each.login === login);
+  if (!user) throw invalid(`There is no user '${login}'; see: attune user list`);
+  return { ...user, id: user.id ?? null };
+}
+
+/** `viewer` is short for `core.viewer`. */
+function setRef(name: string): string {
+  return name.includes(".") ? name : `core.${name}`;
+}
+
+function addTokenCommands(user: Command): void {
+  const token = user.command("token").description("Manage API tokens, which let scripts act as a user until revoked");
+  const idOf = async (api: Client, login: string): Promise<number | undefined> =>
+    login && login !== (await api.call("GET", "/auth/me")).login ? Number((await userNamed(api, login)).id) : undefined;
+  token
+    .command("create [login]")
+    .description("Make a token for a user, or for yourself, and print it once")
+    .option("--name <name>", "what it is for", "script")
+    .option("--expires-in-days <days>", "when it ends by itself (default: never)", countArgument)
+    .action(
+      online<{ name: string; expiresInDays?: number }>(
+        async ({ api, out, subject, options: { name, expiresInDays } }) => {
+          const created = await api.call("POST", "/auth/tokens", {
+            name,
+            identity_id: await idOf(api, subject),
+            expires_in: expiresInDays && expiresInDays * 86_400,
+          });
+          if (out.forPeople)
+            out.note(`Token ${created.id} is shown only now. Use it as ATTUNE_API_TOKEN, or as a bearer token.`);
+          await out.print(created, String(created.token));
+        },
+      ),
+    );
+  token
+    .command("list [login]")
+    .description("List a user's tokens, or your own")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const tokens = await api.list("/auth/tokens", { identity_id: await idOf(api, subject) });
+        await out.list(
+          tokens,
+          { id: "id", name: "name", created: "created", "last used": "last_used_at", expires: "expires_at" },
+          "No API tokens.",
+        );
+      }),
+    );
+  token
+    .command("revoke <id>")
+    .description("End a token at once")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const reply = await api.call("DELETE", `/auth/tokens/${encodeURIComponent(subject)}`);
+        await out.print(reply, String(reply.message));
+      }),
+    );
+}
+
+export function addUserCommands(program: Command): void {
+  const user = program.command("user").description("Manage people, their permission sets and their API tokens");
+  user
+    .command("list")
+    .description("List users")
+    .action(
+      online(async ({ api, out }) =>
+        out.list(
+          await api.list(path`/identities`),
+          { login: "login", name: "display_name", frozen: "frozen", "permission sets": "permission_set_refs" },
+          "No users.",
+        ),
+      ),
+    );
+  user
+    .command("show <login>")
+    .description("Show a user")
+    .action(online(async ({ api, out, subject }) => out.show(await userNamed(api, subject), FIELDS)));
+  user
+    .command("create <login>")
+    .description("Create a user")
+    .option("--password <password>", "asked for, or read from stdin, when not given")
+    .option("--no-password", "for an account that only uses API tokens")
+    .option("--display-name <name>", "their name")
+    .option("--permission-set <ref...>", "what they may do, such as core.viewer")
+    .action(
+      online<{ password?: string | false; displayName?: string; permissionSet?: string[] }>(
+        async ({ api, out, subject, options }) => {
+          const sets = (options.permissionSet ?? []).map(setRef);
+          // Checked first, so that a misspelt set leaves no half-made user.
+          const known =
+            sets.length > 0 ? asObjects(await api.json("GET", path`/permissions/sets`)).map(({ ref }) => ref) : [];
+          const unknown = sets.find((ref) => !known.includes(ref));
+          if (unknown) throw invalid(`There is no permission set '${unknown}'; see: attune user sets`);
+          const password = options.password === false ? undefined : (options.password ?? (await askSecret("Password")));
+          const created = await api.call("POST", path`/identities`, {
+            login: subject,
+            password,
+            display_name: options.displayName,
+          });
+          for (const ref of new Set(sets))
+            await api.call("POST", path`/permissions/assignments`, {
+              identity_id: created.id,
+              permission_set_ref: ref,
+            });
+          const may =
+            sets.length > 0
+              ? `with ${sets.join(", ")}`
+              : `with no grants; give some with: attune user grant ${subject} core.viewer`;
+          await out.print({ ...created, permission_set_refs: sets }, `Created the user ${subject} ${may}`);
+        },
+      ),
+    );
+  user
+    .command("password <login>")
+    .description("Set a user's password")
+    .option("--password <password>", "asked for, or read from stdin, when not given")
+    .action(
+      online<{ password?: string }>(async ({ api, out, subject, options }) => {
+        const { id } = await userNamed(api, subject);
+        await out.print(
+          await api.call("PUT", path`/identities/${id}`, {
+            password: options.password ?? (await askSecret("New password")),
+          }),
+          `Set the password of ${subject}`,
+        );
+      }),
+    );
+  for (const [verb, frozen] of [
+    ["freeze", true],
+    ["unfreeze", false],
+  ] as const) {
+    user
+      .command(`${verb} <login>`)
+      .description(frozen ? "Lock a user out at once, with all their tokens" : "Let a frozen user in again")
+      .action(
+        online(async ({ api, out, subject }) =>
+          out.print(
+            await api.call("PUT", path`/identities/${(await userNamed(api, subject)).id}`, { frozen }),
+            `${subject} is ${frozen ? "frozen" : "no longer frozen"}`,
+          ),
+        ),
+      );
+  }
+  user
+    .command("delete <login>")
+    .description("Delete a user, with their tokens and keys")
+    .action(
+      online(async ({ api, out, subject }) =>
+        out.print(
+          await api.call("DELETE", path`/identities/${(await userNamed(api, subject)).id}`),
+          `Deleted the user ${subject}`,
+        ),
+      ),
+    );
+  user
+    .command("sets")
+    .description("List the permission sets that can be granted")
+    .action(
+      online(async ({ api, out }) =>
+        out.list(
+          asObjects(await api.json("GET", path`/permissions/sets`)),
+          { ref: "ref", description: "description" },
+          "No permission sets.",
+        ),
+      ),
+    );
+  user
+    .command("grant <login> <permission-set>")
+    .description("Give a user a permission set")
+    .action(
+      online(async ({ api, out, args: [login, set = ""] }) => {
+        await out.print(
+          await api.call("POST", path`/permissions/assignments`, {
+            identity_login: login,
+            permission_set_ref: setRef(set),
+          }),
+          `${login} now has ${setRef(set)}`,
+        );
+      }),
+    );
+  user
+    .command("revoke <login> <permission-set>")
+    .description("Take a permission set from a user")
+    .action(
+      online(async ({ api, out, args: [login = "", set = ""] }) => {
+        const { id } = await userNamed(api, login);
+        const held = (await api.list(path`/permissions/assignments`)).find(
+          (each) => each.identity_id === id && each.permission_set_ref === setRef(set),
+        );
+        if (!held) throw invalid(`${login} was not given ${setRef(set)}, unless through a role`);
+        await out.print(
+          await api.call("DELETE", path`/permissions/assignments/${held.id ?? null}`),
+          `${login} no longer has ${setRef(set)}`,
+        );
+      }),
+    );
+  addTokenCommands(user);
+}

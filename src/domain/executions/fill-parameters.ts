@@ -1,0 +1,52 @@
+import { compileTemplate, type Problem, type Template } from "../../expression/template.ts";
+import { childOf, type JsonObject } from "../../platform/json.ts";
+import { reveal } from "../catalog/secrets.ts";
+import { type Action, derived, type Snapshot } from "../catalog/snapshot.ts";
+import { keysByName } from "../keys/scope.ts";
+import { SETTING_NAMES } from "../rules/compile.ts";
+import { type Rendered, renderForPack } from "../rules/render.ts";
+import { packFacts, settingScope } from "../rules/scope.ts";
+import { fieldsOf, isSet } from "../schemas/fields.ts";
+import type { Vault } from "../secrets/vault.ts";
+
+/** A default that is not one of our templates, such as one for the action's own Jinja, stays as it is. */
+const defaultsOf = derived((schema: JsonObject) =>
+  fieldsOf(schema).map(([name, field]): { name: string; namesKey: boolean; fallback?: Template } => {
+    const problems: Problem[] = [];
+    const value = field.default ?? null;
+    const template = compileTemplate(value, SETTING_NAMES, problems, [name]);
+    const ours = problems.length === 0 && template.reads.length > 0;
+    const fallback = value === null ? undefined : ours ? template : { reads: [], fixed: true, render: () => value };
+    return { name, namesKey: isSet(field.key_ref), fallback };
+  }),
+);
+
+/** Fills each declared parameter that is absent or null: from a key of that name, or else with its default. */
+export function fillParameters(snapshot: Snapshot, vault: Vault, action: Action, given: JsonObject): Rendered {
+  const schema = reveal(vault, action).param_schema;
+  const absent = schema ? defaultsOf(schema).filter(({ name }) => (childOf(given, name) ?? null) === null) : [];
+  if (absent.length === 0) return { values: given, madeFromSecrets: {} };
+  const inScope = keysByName(snapshot, action);
+  const keyed = absent.flatMap(({ name, namesKey }) => {
+    const key = namesKey ? undefined : inScope.get(name);
+    return key ? [reveal(vault, key)] : [];
+  });
+  const defaults = absent.flatMap(({ name, fallback }) =>
+    fallback && !keyed.some((key) => key.name === name) ? [[name, fallback]] : [],
+  );
+  const scope = settingScope(packFacts(vault, snapshot.packs.get(action.pack_ref ?? "")), new Date());
+  const { values, madeFromSecrets } = renderForPack(
+    snapshot,
+    vault,
+    action.pack_ref,
+    Object.fromEntries(defaults),
+    scope,
+  );
+  return {
+    values: { ...given, ...values, ...Object.fromEntries(keyed.map(({ name, value }) => [name, value])) },
+    madeFromSecrets: {
+      ...madeFromSecrets,
+      ...Object.fromEntries(keyed.map(({ name, value, encrypted }) => [name, encrypted ? [value] : []])),
+    },
+  };
+}

@@ -1,0 +1,26 @@
+import { sql } from "drizzle-orm";
+import type { Queryable } from "../../platform/db/connect.ts";
+import type { Json } from "../../platform/json.ts";
+import type { Key } from "../catalog/snapshot.ts";
+import type { Hidden } from "../secrets/redaction.ts";
+import type { Vault } from "../secrets/vault.ts";
+import { openSecrets } from "./prepare.ts";
+import { executionKeys } from "./tables.ts";
+
+/** Call it before a script is told a key's value, so that whichever executor gets its output knows to mask that. */
+export async function noteKeyKnownTo(
+  db: Queryable,
+  execution: number,
+  { id: key, revision, secrets }: Key,
+): Promise<void> {
+  if (secrets) await db.insert(executionKeys).values({ execution, key, revision, secrets }).onConflictDoNothing();
+}
+
+/** Every secret that an execution was given or has read. */
+export async function secretsKnownTo(db: Queryable, vault: Vault, execution: number): Promise<Json[]> {
+  const [row] = await db.execute<{ given: string | null; read: string[] }>(sql`
+    select secrets as given, array(select k.secrets from execution_keys k where k.execution = ${execution}) as read
+    from executions where id = ${execution}`);
+  const read = (row?.read ?? []).flatMap((sealed) => vault.open<Hidden>(sealed).map(([, value]) => value));
+  return [...openSecrets(vault, row?.given ?? null).masks, ...read];
+}

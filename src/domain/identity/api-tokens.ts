@@ -1,0 +1,58 @@
+import { createHash, randomBytes } from "node:crypto";
+import { and, eq, gt, isNull, or, sql } from "drizzle-orm";
+import type { Queryable } from "../../platform/db/connect.ts";
+import { notFound } from "../../platform/errors.ts";
+import { apiTokens } from "./tables.ts";
+
+export const API_TOKEN_PREFIX = "attune_";
+/** Noting every use would turn each read into a write. */
+const USE_NOTED_EVERY_MS = 60_000;
+
+export type ApiToken = typeof apiTokens.$inferSelect;
+
+/** The token is random and long, so a fast hash keeps it as safe as a slow one would. */
+function hashOf(token: string): string {
+  return createHash("sha256").update(token).digest("hex");
+}
+
+export async function createApiToken(
+  db: Queryable,
+  identity: number,
+  name: string,
+  lifeSeconds: number | null,
+): Promise<ApiToken & { token: string }> {
+  const token = API_TOKEN_PREFIX + randomBytes(24).toString("hex");
+  const expires_at = lifeSeconds ? sql`now() + make_interval(secs => ${lifeSeconds})` : null;
+  const [row] = (await db
+    .insert(apiTokens)
+    .values({ identity, name, hash: hashOf(token), expires_at })
+    .returning()) as [ApiToken];
+  return { ...row, token };
+}
+
+export function listApiTokens(db: Queryable, identity: number): Promise<ApiToken[]> {
+  return db.select().from(apiTokens).where(eq(apiTokens.identity, identity)).orderBy(apiTokens.id);
+}
+
+export async function getApiToken(db: Queryable, id: number): Promise<ApiToken> {
+  const [row] = await db.select().from(apiTokens).where(eq(apiTokens.id, id));
+  if (!row) throw notFound("API token", id);
+  return row;
+}
+
+export async function revokeApiToken(db: Queryable, id: number): Promise<void> {
+  await db.delete(apiTokens).where(eq(apiTokens.id, id));
+}
+
+/** The identity of a token that is neither revoked nor expired. */
+export async function useApiToken(db: Queryable, token: string): Promise<number | undefined> {
+  const live = or(isNull(apiTokens.expires_at), gt(apiTokens.expires_at, sql`now()`));
+  const [row] = await db
+    .select()
+    .from(apiTokens)
+    .where(and(eq(apiTokens.hash, hashOf(token)), live));
+  if (row && Date.now() - (row.last_used_at?.getTime() ?? 0) > USE_NOTED_EVERY_MS) {
+    await db.update(apiTokens).set({ last_used_at: sql`now()` }).where(eq(apiTokens.id, row.id));
+  }
+  return row?.identity;
+}

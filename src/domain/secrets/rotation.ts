@@ -1,0 +1,54 @@
+import { randomBytes } from "node:crypto";
+import { renameSync } from "node:fs";
+import { type Database, otherProcesses } from "../../platform/db/connect.ts";
+import { invalid, UserError } from "../../platform/errors.ts";
+import { readIfPresent, writePrivateFile } from "../../platform/files.ts";
+import { plural } from "../../platform/text.ts";
+import { openVault, type Vault } from "./vault.ts";
+
+/** The key that a rotation is about to commit. It is on disk first, so that no crash can leave the database without one. */
+function nextKeyFile(keyFile: string): string {
+  return `${keyFile}.next`;
+}
+
+/** Opens the vault, finishing a rotation that was cut short between its commit and its rename. */
+export async function openVaultAfterAnyRotation(
+  db: Database,
+  key: string,
+  keyFile: string | undefined,
+): Promise<Vault> {
+  try {
+    return await openVault(db, key, keyFile ?? "security.encryption_key");
+  } catch (error) {
+    const next = keyFile && readIfPresent(nextKeyFile(keyFile))?.toString().trim();
+    if (!keyFile || !next) throw error;
+    const vault = await openVault(db, next, keyFile);
+    renameSync(nextKeyFile(keyFile), keyFile);
+    return vault;
+  }
+}
+
+/** `keyFile` is where the key is kept when it was generated. A configured one is the operator's to replace. */
+export async function rotateEncryptionKey(
+  db: Database,
+  vault: Vault,
+  keyFile: string | undefined,
+  given: string | undefined,
+): Promise<void> {
+  if (!given && !keyFile) {
+    throw invalid(
+      "The encryption key is set in the configuration, so give the new one: attune key rotate --new-key @file",
+    );
+  }
+  const others = await otherProcesses(db);
+  if (others > 0) {
+    throw new UserError(
+      "CONFLICT",
+      `${plural(others, "other Attune server")} would be left with the old key; stop every api, executor and sensor process but this one first`,
+    );
+  }
+  const next = given ?? randomBytes(32).toString("hex");
+  if (keyFile) writePrivateFile(nextKeyFile(keyFile), `${next}\n`);
+  await vault.rotate(db, next);
+  if (keyFile) renameSync(nextKeyFile(keyFile), keyFile);
+}

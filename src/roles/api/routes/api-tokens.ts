@@ -1,0 +1,66 @@
+import * as v from "valibot";
+import { forbidden, type Principal, scopesOf } from "../../../domain/identity/access.ts";
+import { createApiToken, getApiToken, listApiTokens, revokeApiToken } from "../../../domain/identity/api-tokens.ts";
+import { apiTokens } from "../../../domain/identity/tables.ts";
+import { UserError } from "../../../platform/errors.ts";
+import { Id, shortText, wholeNumber } from "../../../platform/shapes.ts";
+import { listReply, pageFields } from "../paging.ts";
+import { type Api, NumberText, type Route, route } from "../route.ts";
+import { done, paged, rowShape, single, text, without } from "../shapes.ts";
+import { managedIdentity } from "./identities.ts";
+
+const HIDDEN = ["hash"] as const;
+const MAX_TOKENS_EACH = 1000;
+const shape = rowShape("ApiToken", apiTokens, HIDDEN, { "token?": text });
+
+export function apiTokenRoutes(api: Api): Route[] {
+  const { db } = api;
+
+  /** One's own tokens need no grant. A token that could make others would outlive its own revocation. */
+  async function holder(caller: Principal, wanted: number | null | undefined): Promise<number> {
+    if (caller.kind !== "access")
+      throw new UserError("FORBIDDEN", "API tokens are managed after a login, and not with a token of a script");
+    const id = wanted ?? caller.identity ?? 0;
+    if (id === caller.identity) return id;
+    if (scopesOf(caller, "identities:update").length === 0) throw forbidden("identities:update");
+    return (await managedIdentity(api, caller, "identities:update", id)).id;
+  }
+
+  return [
+    route("GET /auth/tokens", "signed-in", {
+      summary: "List one's own API tokens, or with identities:update another's",
+      query: v.object({ ...pageFields, identity_id: v.optional(NumberText) }),
+      reply: paged(shape),
+      handle: async ({ caller, query }) =>
+        listReply(query, await listApiTokens(db, await holder(caller, query.identity_id)), (row) =>
+          without(row, HIDDEN),
+        ),
+    }),
+    route("POST /auth/tokens", "signed-in", {
+      summary: "Make an API token, which has its holder's grants and is shown only here",
+      body: v.object({
+        name: shortText(),
+        identity_id: v.nullish(Id),
+        expires_in: v.nullish(wholeNumber(1, 3650 * 86_400), null),
+      }),
+      status: 201,
+      reply: single(shape),
+      handle: async ({ caller, body }) => {
+        const identity = await holder(caller, body.identity_id);
+        if ((await listApiTokens(db, identity)).length >= MAX_TOKENS_EACH)
+          throw new UserError("CONFLICT", `A user may have ${MAX_TOKENS_EACH} API tokens at most; revoke some`);
+        return { data: without(await createApiToken(db, identity, body.name, body.expires_in), HIDDEN) };
+      },
+    }),
+    route("DELETE /auth/tokens/{id}", "signed-in", {
+      summary: "Revoke an API token",
+      reply: done,
+      handle: async ({ caller, id }) => {
+        const { identity, name } = await getApiToken(db, id());
+        await holder(caller, identity);
+        await revokeApiToken(db, id());
+        return { success: true, message: `The API token '${name}' was revoked` };
+      },
+    }),
+  ];
+}

@@ -1,0 +1,81 @@
+import { Readable } from "node:stream";
+import * as v from "valibot";
+import { followLog, LOG_START, type LogStream, readLog } from "../../../domain/executions/logs.ts";
+import type { Principal } from "../../../domain/identity/access.ts";
+import { keyword, parseInput } from "../../../platform/shapes.ts";
+import { eventStream } from "../event-stream.ts";
+import { header } from "../request-body.ts";
+import { type Api, type Call, FlagText, NumberText, type Route, route } from "../route.ts";
+import { text } from "../shapes.ts";
+import { permittedExecution } from "./executions.ts";
+
+const LogPath = v.object({ stream: keyword(["stdout", "stderr"]) });
+const TEXT_HEADERS = {
+  "content-type": "text/plain; charset=utf-8",
+  "x-content-type-options": "nosniff",
+  "x-accel-buffering": "no",
+  "transfer-encoding": "chunked",
+};
+
+function isOwn(caller: Principal, param: Call["param"]): boolean {
+  return caller.execution !== undefined && String(caller.execution.id) === param("id");
+}
+
+export function executionLogRoutes(api: Api): Route[] {
+  const { db, closing } = api;
+
+  async function permittedStream({ caller, id, param }: Call): Promise<LogStream> {
+    const { stream } = parseInput(LogPath, { stream: param("stream") });
+    if (!isOwn(caller, param)) await permittedExecution(api, caller, "executions:read", id());
+    return stream;
+  }
+
+  return [
+    route("GET executions/{id}/logs/{stream}", "executions:read", {
+      summary: "An execution's stdout or stderr, byte for byte: as far as it has got, or with follow until its end",
+      withoutGrant: isOwn,
+      query: v.object({ follow: v.optional(FlagText) }),
+      reply: text,
+      replyType: "text/plain",
+      handle: async (call) => {
+        const [stream, { socket }] = [await permittedStream(call), call.incoming];
+        const pieces = call.query.follow
+          ? followLog(db, call.id(), stream, () => closing.aborted || socket.destroyed)
+          : readLog(db, call.id(), stream, LOG_START);
+        const chunks = Readable.from(pieces).map((piece) => Buffer.from(piece.text));
+        return new Response(Readable.toWeb(chunks) as ReadableStream, { headers: TEXT_HEADERS });
+      },
+    }),
+    route("GET executions/{id}/logs/{stream}/stream", "executions:read", {
+      summary:
+        "Follow stdout or stderr as the events waiting, content, append and done; an event's id is the next byte offset",
+      withoutGrant: isOwn,
+      query: v.object({ offset: v.optional(NumberText) }),
+      reply: text,
+      replyType: "text/event-stream",
+      handle: async (call) => {
+        const stream = await permittedStream(call);
+        // A browser that reconnects sends the id of the last event that it had.
+        const resumed = v.safeParse(NumberText, header(call.incoming, "last-event-id"));
+        const from = resumed.success ? resumed.output : (call.query.offset ?? 0);
+        return eventStream(closing, async (sink) => {
+          let [offset, event, quiet] = [0, "content", true];
+          const onQuiet = (): void => {
+            if (quiet) sink.send("No output yet", { event: "waiting" });
+            quiet = false;
+          };
+          for await (const piece of followLog(db, call.id(), stream, () => sink.closed.aborted, onQuiet)) {
+            const bytes = Buffer.from(piece.text);
+            const fresh = bytes.subarray(Math.max(0, from - offset));
+            offset += bytes.length;
+            if (fresh.length === 0) continue;
+            sink.send(fresh.toString(), { event, id: offset });
+            [event, quiet] = ["append", false];
+            await sink.ready();
+          }
+          sink.send("The execution has ended", { event: "done", id: offset });
+        });
+      },
+    }),
+  ];
+}

@@ -1,0 +1,72 @@
+import * as v from "valibot";
+import type { Key, Snapshot } from "../../../domain/catalog/snapshot.ts";
+import type { Principal } from "../../../domain/identity/access.ts";
+import { findIdentity } from "../../../domain/identity/identities.ts";
+import { OWNER_TYPES } from "../../../domain/keys/tables.ts";
+import type { Queryable } from "../../../platform/db/connect.ts";
+import { UserError } from "../../../platform/errors.ts";
+import { Id, keyword, shortText } from "../../../platform/shapes.ts";
+import { integer, nullable, type Shape, text } from "../shapes.ts";
+
+// The API names a key's owner in one field for each type of owner.
+
+const KINDS = { pack: "packs", action: "actions", sensor: "sensors" } as const;
+const Name = v.nullish(shortText());
+
+export const OwnerFields = v.object({
+  owner_type: v.nullish(keyword(OWNER_TYPES)),
+  owner: Name,
+  owner_pack_ref: Name,
+  owner_action_ref: Name,
+  owner_sensor_ref: Name,
+  owner_identity_login: Name,
+  owner_identity: v.nullish(Id),
+});
+
+export const ownerShapes: Record<string, Shape> = Object.fromEntries([
+  ["owner", text],
+  ...Object.keys(KINDS).flatMap((type) => [
+    [`owner_${type}`, nullable(integer)],
+    [`owner_${type}_ref`, nullable(text)],
+  ]),
+]);
+
+export function ownerView({ owner_type, owner_ref }: Key, snapshot: Snapshot): object {
+  const fields = Object.entries(KINDS).flatMap(([type, kind]) => [
+    [`owner_${type}`, type === owner_type ? (snapshot[kind].get(owner_ref)?.id ?? null) : null],
+    [`owner_${type}_ref`, type === owner_type ? owner_ref : null],
+  ]);
+  return { owner: owner_ref, ...Object.fromEntries(fields) };
+}
+
+export async function resolveOwner(
+  db: Queryable,
+  snapshot: Snapshot,
+  caller: Principal,
+  given: v.InferOutput<typeof OwnerFields>,
+): Promise<Pick<Key, "owner_type" | "owner_ref" | "owner_identity" | "pack_ref">> {
+  // A named owner is never dropped in favour of `system`, whose keys every pack can use.
+  const named = (["action", "sensor", "pack"] as const).find((type) => given[`owner_${type}_ref`]);
+  const owner_type =
+    given.owner_type ?? named ?? (given.owner_identity_login || given.owner_identity ? "identity" : "system");
+  if (owner_type === "system") return { owner_type, owner_ref: "system", owner_identity: null, pack_ref: null };
+  if (owner_type === "identity") {
+    const login = given.owner_identity_login ?? (given.owner_identity ? undefined : given.owner);
+    const identity = await findIdentity(db, login ? { login } : { id: given.owner_identity ?? caller.identity ?? 0 });
+    if (!identity) throw new UserError("BAD_REQUEST", "owner_identity_login: there is no such identity");
+    return { owner_type, owner_ref: identity.login, owner_identity: identity.id, pack_ref: null };
+  }
+  const ref = given[`owner_${owner_type}_ref`] ?? given.owner;
+  const owner = snapshot[KINDS[owner_type]].get(ref ?? "");
+  if (!owner)
+    throw new UserError(
+      "BAD_REQUEST",
+      `owner_${owner_type}_ref: ${ref ? `there is no ${owner_type} '${ref}'` : "is required"}`,
+    );
+  return {
+    owner_type,
+    owner_ref: owner.ref,
+    owner_identity: null,
+    pack_ref: "pack_ref" in owner ? owner.pack_ref : owner.ref,
+  };
+}

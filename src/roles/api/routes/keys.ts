@@ -1,0 +1,163 @@
+import * as v from "valibot";
+import { reveal } from "../../../domain/catalog/secrets.ts";
+import type { Key, Snapshot } from "../../../domain/catalog/snapshot.ts";
+import { noteKeyKnownTo } from "../../../domain/executions/masks.ts";
+import { allows, demand, type Principal } from "../../../domain/identity/access.ts";
+import type { Permission } from "../../../domain/identity/grants.ts";
+import { keys, OWNER_TYPES } from "../../../domain/keys/tables.ts";
+import { rotateEncryptionKey } from "../../../domain/secrets/rotation.ts";
+import type { Queryable } from "../../../platform/db/connect.ts";
+import { invalid, notFound, UserError } from "../../../platform/errors.ts";
+import { type Json, stringifyJson } from "../../../platform/json.ts";
+import { AnyJson, keyword, shortText } from "../../../platform/shapes.ts";
+import { listReply, pageFields } from "../paging.ts";
+import { type Api, type Route, route } from "../route.ts";
+import { done, paged, rowShape, single, without } from "../shapes.ts";
+import { OwnerFields, ownerShapes, ownerView, resolveOwner } from "./key-owners.ts";
+
+const MAX_VALUE_BYTES = 1024 * 1024;
+const HIDDEN = ["secrets", "revision", "owner_ref", "pack_ref"] as const;
+const shape = rowShape("Key", keys, HIDDEN, ownerShapes);
+const listedShape = rowShape("KeySummary", keys, [...HIDDEN, "value"], ownerShapes);
+
+const Value = v.pipe(
+  AnyJson,
+  v.check((value: Json) => Buffer.byteLength(stringifyJson(value)) <= MAX_VALUE_BYTES, "must be 1 MiB at most"),
+);
+const Ref = (max: number): v.GenericSchema<string, string> =>
+  v.pipe(shortText(max), v.regex(/^(?!\.+$)[^\p{Cc}\p{Cs}]+$/u, "must be printable text"));
+
+const Create = v.object({
+  ...OwnerFields.entries,
+  ref: v.nullish(Ref(255)),
+  local_ref: v.nullish(Ref(63), null),
+  name: v.nullish(shortText()),
+  value: Value,
+  encrypted: v.nullish(v.boolean(), false),
+});
+
+function summary(key: Key, snapshot: Snapshot): object {
+  return { ...without(key, [...HIDDEN, "value"]), ...ownerView(key, snapshot) };
+}
+
+/** A key that the caller may not know of is reported as missing. */
+function permitted({ keys: all }: Snapshot, caller: Principal, permission: Permission, ref: string): Key {
+  const key = all.get(ref);
+  if (!key || !(allows(caller, "keys:read", key) || allows(caller, permission, key))) throw notFound("Key", ref);
+  demand(caller, permission, key);
+  return key;
+}
+
+export function keyRoutes({ db, catalog, vault, encryptionKeyFile }: Api): Route[] {
+  /** `wrote` is for a caller that has just supplied the value, and so knows it whatever its grants. */
+  async function reply(
+    on: Queryable,
+    key: Key,
+    snapshot: Snapshot,
+    caller: Principal,
+    wrote: boolean,
+  ): Promise<object> {
+    const readable = key.encrypted ? allows(caller, "keys:decrypt", key) : wrote || allows(caller, "keys:read", key);
+    if (caller.execution && (readable || wrote)) await noteKeyKnownTo(on, caller.execution.id, key);
+    return { data: { ...summary(key, snapshot), value: readable ? reveal(vault, key).value : null } };
+  }
+
+  return [
+    route("GET keys", "keys:read", {
+      summary: "List keys, without their values",
+      query: v.object({ ...pageFields, owner_type: v.optional(keyword(OWNER_TYPES)), owner: v.optional(v.string()) }),
+      reply: paged(listedShape),
+      handle: async ({ caller, query }) => {
+        const snapshot = await catalog.current();
+        const wanted = (key: Key): boolean =>
+          (query.owner_type ?? key.owner_type) === key.owner_type && (query.owner ?? key.owner_ref) === key.owner_ref;
+        const rows = [...snapshot.keys.values()].filter((key) => wanted(key) && allows(caller, "keys:read", key));
+        return listReply(
+          query,
+          rows.sort((a, b) => (a.ref < b.ref ? -1 : 1)),
+          (key) => summary(key, snapshot),
+        );
+      },
+    }),
+    route("POST keys", "keys:create", {
+      summary: "Store a value under a ref",
+      body: Create,
+      status: 201,
+      reply: single(shape),
+      handle: ({ caller, body }) =>
+        catalog.change(async (edit) => {
+          const { local_ref, value, encrypted } = body;
+          const owner = await resolveOwner(edit.tx, edit.view, caller, body);
+          const prefix = owner.owner_type === "system" ? "system" : `${owner.owner_type}.${owner.owner_ref}`;
+          const ref = body.ref ?? (local_ref && `${prefix}.${local_ref}`);
+          if (!ref) throw invalid("ref: is required, unless local_ref is given");
+          const draft = {
+            ...owner,
+            ref,
+            local_ref: local_ref ?? ref,
+            name: body.name ?? local_ref ?? ref,
+            value,
+            encrypted,
+          };
+          demand(caller, "keys:create", draft);
+          if (edit.view.keys.has(ref)) throw new UserError("CONFLICT", `Key '${ref}' already exists`);
+          return reply(edit.tx, await edit.put("keys", draft), edit.view, caller, true);
+        }),
+    }),
+    route("GET keys/{ref}", "keys:read", {
+      summary: "Read a key; an encrypted value is null without the grant keys:decrypt",
+      reply: single(shape),
+      handle: async ({ caller, param }) => {
+        const snapshot = await catalog.current();
+        return reply(db, permitted(snapshot, caller, "keys:read", param("ref")), snapshot, caller, false);
+      },
+    }),
+    route("PUT keys/{ref}", "keys:update", {
+      summary: "Change a key's value, name or encryption",
+      body: v.object({ value: v.optional(Value), name: v.nullish(shortText()), encrypted: v.nullish(v.boolean()) }),
+      reply: single(shape),
+      handle: ({ caller, param, body }) =>
+        catalog.change(async (edit) => {
+          const key = edit.draftOf<"keys">(permitted(edit.view, caller, "keys:update", param("ref")));
+          const draft = {
+            ...key,
+            name: body.name ?? key.name,
+            encrypted: body.encrypted ?? key.encrypted,
+            value: body.value ?? key.value,
+          };
+          const wrote = body.value !== undefined && body.value !== null;
+          if (key.encrypted && !draft.encrypted && !wrote) demand(caller, "keys:decrypt", key);
+          demand(caller, "keys:update", draft);
+          return reply(edit.tx, await edit.put("keys", draft), edit.view, caller, wrote);
+        }),
+    }),
+    route("DELETE keys/{ref}", "keys:delete", {
+      summary: "Delete a key",
+      reply: done,
+      handle: ({ caller, param }) =>
+        catalog.change(async (edit) => {
+          const { ref } = permitted(edit.view, caller, "keys:delete", param("ref"));
+          await edit.remove("keys", [ref]);
+          return { success: true, message: `Key '${ref}' was deleted` };
+        }),
+    }),
+    route("POST keys/rotate", "keys:manage", {
+      summary: "Replace the encryption key",
+      body: v.object({
+        new_key: v.nullish(
+          v.pipe(shortText(4096, 32), v.regex(/^\S(.*\S)?$/, "must be one line without spaces at its ends")),
+        ),
+      }),
+      reply: done,
+      handle: async ({ caller, body }) => {
+        demand(caller, "keys:manage", {});
+        // As a change to the catalog, so that two rotations cannot overlap.
+        await catalog.change(() => rotateEncryptionKey(db, vault, encryptionKeyFile, body.new_key ?? undefined));
+        const next = encryptionKeyFile
+          ? `The new one is in ${encryptionKeyFile}; back it up`
+          : "Set security.encryption_key to the new one before the next start";
+        return { success: true, message: `The encryption key was replaced. ${next}` };
+      },
+    }),
+  ];
+}
