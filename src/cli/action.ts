@@ -1,9 +1,10 @@
 import type { Command } from "commander";
 import { fieldsOf, isSet } from "../domain/schemas/fields.ts";
 import { isObject, type Json, type JsonObject } from "../platform/json.ts";
+import { didYouMean } from "../platform/text.ts";
 import { asObject, type Client, path } from "./client.ts";
 import { addSwitches, countArgument, jsonOrText, objectArgument, online, pairsArgument } from "./command.ts";
-import { details, table } from "./output.ts";
+import { details, type Output, table } from "./output.ts";
 import { watchExecution } from "./watch.ts";
 
 interface RunOptions {
@@ -31,18 +32,24 @@ export function schemaTable(schema: Json | undefined): string {
 }
 
 /** `--param n=007` is text when the schema says so, and otherwise JSON if it reads as JSON. */
-async function typedParameters(api: Client, ref: string, pairs: [string, string][]): Promise<JsonObject> {
+async function typedParameters(api: Client, out: Output, ref: string, pairs: [string, string][]): Promise<JsonObject> {
   if (pairs.length === 0) return {};
   const action = await api.call("GET", path`/actions/${ref}`).catch((): JsonObject => ({}));
   const types = new Map(fieldsOf(asObject(action.param_schema)).map(([name, { type }]) => [name, type]));
-  return Object.fromEntries(
-    pairs.map(([name, text]) => [name, types.get(name) === "string" ? text : jsonOrText(text)]),
-  );
+  const typed = (name: string, text: string): Json => {
+    const hint = types.has(name) ? "" : didYouMean(name, types.keys());
+    if (hint) out.note(`warning: ${ref} declares no parameter '${name}'${hint}`);
+    if (types.get(name) === "string") return text;
+    return ["number", "integer"].includes(String(types.get(name))) && /^-?\d+\.\d+$/.test(text)
+      ? Number(text)
+      : jsonOrText(text);
+  };
+  return Object.fromEntries(pairs.map(([name, text]) => [name, typed(name, text)]));
 }
 
 function addRunCommand(parent: Command, name: string, description: string, waitsByDefault: boolean): void {
   const command = parent
-    .command(`${name} <ref>`)
+    .command(`${name} <ref> [name=value...]`)
     .description(description)
     .option("-p, --param <name=value>", "a parameter; repeat it for more", pairsArgument)
     .option("--params-json <json>", "the parameters as a JSON object, @file, or - for stdin", objectArgument)
@@ -54,8 +61,16 @@ function addRunCommand(parent: Command, name: string, description: string, waits
     .option("--timeout <seconds>", "how long to wait; the execution itself goes on (default: 300)", countArgument);
   if (waitsByDefault) command.option("-d, --detach", "only request the execution");
   command.action(
-    online<RunOptions>(async ({ api, out, subject, options }) => {
-      const parameters = { ...options.paramsJson, ...(await typedParameters(api, subject, options.param ?? [])) };
+    online<RunOptions>(async ({ api, out, subject, args, options }) => {
+      const parameters = {
+        ...options.paramsJson,
+        ...(await typedParameters(
+          api,
+          out,
+          subject,
+          args.slice(1).reduce((pairs, text) => pairsArgument(text, pairs), options.param ?? []),
+        )),
+      };
       const execution = await api.call("POST", path`/executions/execute`, { action_ref: subject, parameters });
       if (options.watch || options.wait || (waitsByDefault && !options.detach))
         return watchExecution(api, out, String(execution.id), options.timeout ?? 300);

@@ -60,7 +60,9 @@ export function objectArgument(text: string): JsonObject {
 
 export function jsonOrText(text: string): Json {
   try {
-    return parseForeignJson(text);
+    const value = parseForeignJson(text);
+    // A version such as 1.10 would lose its meaning as a number.
+    return typeof value === "number" && String(value) !== text ? text : value;
   } catch {
     return text;
   }
@@ -79,7 +81,7 @@ export function flagArgument(text: string): boolean {
 /** Collects a repeated `name=value` option. */
 export function pairsArgument(text: string, earlier: [string, string][] = []): [string, string][] {
   const split = text.indexOf("=");
-  if (split < 1) throw new InvalidArgumentError("Write it as name=value");
+  if (split < 1) throw new InvalidArgumentError("Write each parameter as name=value");
   return [...earlier, [text.slice(0, split), text.slice(split + 1)]];
 }
 

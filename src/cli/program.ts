@@ -1,4 +1,4 @@
-import { Command, Option } from "commander";
+import { Command, CommanderError, Option } from "commander";
 import { describeError, UserError } from "../platform/errors.ts";
 import { version } from "../platform/installation.ts";
 import { addActionCommands } from "./action.ts";
@@ -69,7 +69,9 @@ export async function runCli(argv: string[]): Promise<void> {
     await buildProgram().parseAsync(argv);
   } catch (error) {
     const { error: message, stack } = describeError(error);
-    process.stderr.write(`attune: ${printable(error instanceof UserError ? message : (stack ?? message))}\n`);
+    process.stderr.write(
+      `attune: ${printable(error instanceof UserError || error instanceof CommanderError ? message : (stack ?? message))}\n`,
+    );
     process.exitCode = 1;
   }
 }

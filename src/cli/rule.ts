@@ -118,7 +118,7 @@ export function addRuleCommands(program: Command): void {
     );
   withRuleOptions(rule.command("create"))
     .description("Create a rule; it is enabled unless you say otherwise")
-    .requiredOption("--name <name>", "the part of its ref after the pack")
+    .requiredOption("--name <name>", "its ref after the pack's: letters, digits, _ and -")
     .requiredOption("--pack <ref>", "the pack that it belongs to")
     .requiredOption("--trigger <ref>", "the trigger whose events it meets")
     .requiredOption("--action <ref>", "the action that it runs")

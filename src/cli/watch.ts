@@ -1,6 +1,6 @@
 import { pipeline } from "node:stream/promises";
 import { invalid } from "../platform/errors.ts";
-import { type JsonObject, stringifyJson } from "../platform/json.ts";
+import type { JsonObject } from "../platform/json.ts";
 import { pause } from "../platform/timing.ts";
 import { asObject, type Client, path } from "./client.ts";
 import type { Output } from "./output.ts";
@@ -58,9 +58,8 @@ export async function watchExecution(api: Client, out: Output, id: string, timeo
     ]);
     if (execution.status !== "completed") process.exitCode = 1;
     if (!out.forPeople) return await out.print(execution, "");
-    const { data, exit_code, error } = asObject(execution.result);
-    // A built-in action returns its data without printing it, and a run that never started has only its error.
-    if (execution.action_ref === "core.http_request" && data) await out.print(data, stringifyJson(data, 2));
+    // A run that never started has printed nothing, and has only its error to show.
+    const { exit_code, error } = asObject(execution.result);
     out.note(
       exit_code === undefined && error ? outcomeText({ ...execution, status_reason: error }) : outcomeText(execution),
     );

@@ -20,13 +20,15 @@ export interface Requirement {
 }
 
 export interface Condition {
+  /** The paths that its expressions read from their scope. */
+  reads: JsonPath[];
   requirements: Requirement[];
   /** A part that fails on its data does not hold, and says why in `findings`. */
   holds(scope: Scope, findings: Finding[]): boolean;
 }
 
-const ALWAYS: Condition = { requirements: [], holds: () => true };
-const NEVER: Condition = { requirements: [], holds: () => false };
+const ALWAYS: Condition = { reads: [], requirements: [], holds: () => true };
+const NEVER: Condition = { reads: [], requirements: [], holds: () => false };
 const FORMS = "{expression: ...}, {field, operator, value}, {all: [...]}, {any: [...]} or a list of those";
 const PAYLOAD: JsonPath = ["event", "payload"];
 
@@ -105,6 +107,7 @@ export function compileCondition(value: Json, names: readonly string[], problems
     if (!parsed) return NEVER;
     const reads = pathsRead(parsed);
     return {
+      reads,
       requirements: requirementsOf(parsed),
       holds: (scope, findings) => {
         const finding: Finding = { expression: source, actual: null, reads, holds: false };
@@ -129,6 +132,7 @@ export function compileCondition(value: Json, names: readonly string[], problems
     const expected = compileTemplate(value, names, problems, [...path, "value"]);
     if (expected.fixed) attempt([...path, "value"], () => operator.check?.(value));
     return {
+      reads: expected.reads,
       requirements: name === "equals" && expected.fixed ? requirement(candidates, value) : [],
       holds: (scope, findings) => {
         const found = firstAt(scope, candidates);
@@ -144,6 +148,7 @@ export function compileCondition(value: Json, names: readonly string[], problems
 
   function all(parts: Condition[]): Condition {
     return {
+      reads: parts.flatMap(({ reads }) => reads),
       requirements: parts.flatMap(({ requirements }) => requirements),
       holds: (scope, findings) => parts.every((part) => part.holds(scope, findings)),
     };
@@ -153,7 +158,11 @@ export function compileCondition(value: Json, names: readonly string[], problems
     if (!Array.isArray(items)) return broken(path, `${kind} must be a list of conditions`);
     const parts = items.map((item, index) => compile(item, [...path, index]));
     if (kind === "all") return all(parts);
-    return { requirements: [], holds: (scope, findings) => parts.some((part) => part.holds(scope, findings)) };
+    return {
+      ...all(parts),
+      requirements: [],
+      holds: (scope, findings) => parts.some((part) => part.holds(scope, findings)),
+    };
   }
 
   function compile(form: Json, path: JsonPath): Condition {

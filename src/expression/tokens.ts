@@ -36,7 +36,9 @@ function readString(source: string, at: number): Token {
     if (escaped) index++;
     value += escaped ?? character;
   }
-  throw new ExpressionError(`the quote at position ${at + 1} is never closed`);
+  throw new ExpressionError(
+    `the quote at position ${at + 1} is never closed (in YAML, an unquoted " #" cuts the line short)`,
+  );
 }
 
 function readToken(source: string, at: number, afterDot: boolean): Token {

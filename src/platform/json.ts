@@ -1,5 +1,3 @@
-import { parse as parseLossless } from "lossless-json";
-
 /** A JSON value. Integers that a double cannot hold exactly are bigints. */
 export type Json = null | boolean | number | bigint | string | Json[] | JsonObject;
 export type JsonObject = { [key: string]: Json };
@@ -7,7 +5,10 @@ export type JsonPath = readonly (string | number)[];
 
 export const MAX_JSON_DEPTH = 128;
 const MAX_INTEGER_DIGITS = 1000;
+const INTEGER_BOUND = 10n ** BigInt(MAX_INTEGER_DIGITS);
 const MAY_LOSE_DIGITS = /\d{16}/;
+const QUOTE = 0x22;
+const BACKSLASH = 0x5c;
 
 export function isObject(value: unknown): value is JsonObject {
   return typeof value === "object" && value !== null && !Array.isArray(value);
@@ -23,26 +24,59 @@ export function narrowInteger(value: bigint): number | bigint {
 }
 
 export function parseNumber(text: string): number | bigint {
-  if (!/^-?\d+$/.test(text)) return Number(text);
-  if (text.length > MAX_INTEGER_DIGITS) throw new RangeError(`an integer has more than ${MAX_INTEGER_DIGITS} digits`);
-  return text.length < 16 ? Number(text) : narrowInteger(BigInt(text));
+  return text.length >= 16 && /^-?\d+$/.test(text) ? narrowInteger(BigInt(text)) : Number(text);
+}
+
+/** Where the integers of 16 digits or more are. Digits inside strings do not count. */
+function longIntegers(text: string): [start: number, end: number][] {
+  const spans: [number, number][] = [];
+  const token = /"|-?\d[\d.eE+-]*/g;
+  for (let found = MAY_LOSE_DIGITS.test(text) && token.exec(text); found; found = token.exec(text)) {
+    if (found[0] === '"') {
+      let at = token.lastIndex;
+      while (at < text.length && text.charCodeAt(at) !== QUOTE) at += text.charCodeAt(at) === BACKSLASH ? 2 : 1;
+      token.lastIndex = at + 1;
+    } else if (found[0].length >= 16 && /^-?\d+$/.test(found[0])) {
+      spans.push([found.index, token.lastIndex]);
+    }
+  }
+  return spans;
+}
+
+/**
+ * Node 20 does not show a reviver the source of a number, so each long integer passes as a string that no data can
+ * contain. A parser written in JavaScript would take twenty times the time and memory on large output.
+ */
+function parseExactly(text: string, spans: [number, number][]): Json {
+  const mark = crypto.randomUUID();
+  const pieces = spans.map(
+    ([start, end], index) => `${text.slice(spans[index - 1]?.[1] ?? 0, start)}"${mark}${text.slice(start, end)}"`,
+  );
+  const revive = (_: string, item: unknown): unknown =>
+    typeof item === "string" && item.startsWith(mark) ? parseNumber(item.slice(mark.length)) : item;
+  return JSON.parse(pieces.join("") + text.slice(spans.at(-1)?.[1]), revive);
 }
 
 /** Parses JSON that this program wrote. For anything from outside, use `parseForeignJson`. */
 export function parseJson(text: string): Json {
-  if (!MAY_LOSE_DIGITS.test(text)) return JSON.parse(text);
-  return parseLossless(text, undefined, { parseNumber, onDuplicateKey: ({ newValue }) => newValue }) as Json;
+  const spans = longIntegers(text);
+  return spans.length > 0 ? parseExactly(text, spans) : JSON.parse(text);
 }
 
 export function parseForeignJson(text: string): Json {
-  // The native parser goes first: it words syntax errors better, and deep nesting cannot overflow its stack.
-  const value: Json = JSON.parse(text);
-  const exact = MAY_LOSE_DIGITS.test(text);
-  checkLimits(value, { finite: !exact });
-  if (!exact) return value;
-  const lossless = parseJson(text);
-  checkLimits(lossless);
-  return lossless;
+  // The plain parse goes first: its syntax errors name true positions, and deep nesting cannot overflow its stack.
+  const plain: Json = JSON.parse(text);
+  const spans = longIntegers(text);
+  if (spans.some(([start, end]) => end - start > MAX_INTEGER_DIGITS)) throw tooManyDigits();
+  checkLimits(plain, { finite: spans.length === 0 });
+  if (spans.length === 0) return plain;
+  const exact = parseExactly(text, spans);
+  checkLimits(exact);
+  return exact;
+}
+
+function tooManyDigits(): RangeError {
+  return new RangeError(`an integer has more than ${MAX_INTEGER_DIGITS} digits`);
 }
 
 /** Refuses what could not be stored and read back unchanged. */
@@ -50,6 +84,7 @@ export function checkLimits(value: Json, { finite = true } = {}, depth = 0): voi
   if (typeof value === "number" && finite && !Number.isFinite(value)) {
     throw new RangeError("a number is too large to hold; send it as text");
   }
+  if (typeof value === "bigint" && (value >= INTEGER_BOUND || -value >= INTEGER_BOUND)) throw tooManyDigits();
   if (typeof value !== "object" || value === null) return;
   if (depth >= MAX_JSON_DEPTH) throw new RangeError(`it is nested more than ${MAX_JSON_DEPTH} levels deep`);
   for (const item of Array.isArray(value) ? value : Object.values(value)) checkLimits(item, { finite }, depth + 1);

@@ -2,6 +2,7 @@ import { mkdtempSync, readdirSync, rmSync, symlinkSync } from "node:fs";
 import { connect, createServer, type Server } from "node:net";
 import { join } from "node:path";
 import { codeOf } from "./errors.ts";
+import { pause } from "./timing.ts";
 
 /** A socket's path stops at 103 bytes on macOS and 107 on Linux. This leaves room for the file's name. */
 const LONGEST_SOCKET_DIRECTORY = 80;
@@ -24,17 +25,28 @@ export type LockAttempt = { release(): Promise<void> } | { heldBy: string };
 export async function tryLock(directory: string): Promise<LockAttempt> {
   const short = socketDirectory(directory);
   const pathOf = (number: number): string => join(short.path, `.lock-${number}`);
+  const listed = (): number[] =>
+    readdirSync(directory).flatMap((name) => /^\.lock-(\d+)$/.exec(name)?.slice(1).map(Number) ?? []);
+  const holderAmong = async (numbers: number[]): Promise<string | undefined> =>
+    (await Promise.all(numbers.map((number) => askHolder(pathOf(number))))).find(Boolean);
   for (;;) {
-    const numbers = readdirSync(directory).flatMap((name) => /^\.lock-(\d+)$/.exec(name)?.slice(1).map(Number) ?? []);
-    const latest = Math.max(0, ...numbers);
-    const heldBy = latest === 0 ? undefined : await askHolder(pathOf(latest));
+    const numbers = listed();
+    const heldBy = await holderAmong(numbers);
     if (heldBy !== undefined) {
       short.dispose();
       return { heldBy };
     }
-    const server = await listen(pathOf(latest + 1));
+    const mine = Math.max(0, ...numbers) + 1;
+    const server = await listen(pathOf(mine));
     if (!server) continue;
-    for (const number of numbers) rmSync(pathOf(number), { force: true });
+    // A release in between lets two contenders see different listings, and so bind different numbers.
+    const others = listed().filter((number) => number !== mine);
+    if (await holderAmong(others)) {
+      await new Promise((resolve) => server.close(resolve));
+      await pause(Math.random() * 50);
+      continue;
+    }
+    for (const number of others) rmSync(pathOf(number), { force: true });
     return {
       release: async () => {
         await new Promise((resolve) => server.close(resolve));

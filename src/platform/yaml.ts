@@ -68,6 +68,11 @@ export function parseYaml(text: string): YamlFile | { errors: LineError[] } {
 function explain(error: YAMLError, text: string): string {
   const line = text.slice(text.lastIndexOf("\n", error.pos[0]) + 1).split("\n", 1)[0] ?? "";
   if (/[:-]\s+\{\{/.test(line)) return 'a value that starts with {{ must be quoted, as in "{{ event.payload.name }}"';
+  const noBreakSpace = text.search(/^[ -]*\u00a0|:\u00a0/m);
+  if (noBreakSpace >= 0) {
+    return `line ${text.slice(0, noBreakSpace).split("\n").length} has a no-break space, as text copied from a page often does; type a plain space there`;
+  }
+  if (/^```/m.test(text)) return "the file still has its ``` lines from Markdown; remove them";
   return `invalid YAML: ${error.message}`;
 }
 

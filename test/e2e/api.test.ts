@@ -48,7 +48,13 @@ describe("every route", () => {
       "/health/live",
       "/health/ready",
     ]);
-    expect(having("signed-in")).toEqual(["/auth/change-password", "/auth/me"]);
+    expect(having("signed-in")).toEqual([
+      "/auth/change-password",
+      "/auth/me",
+      "/auth/tokens",
+      "/auth/tokens",
+      "/auth/tokens/{id}",
+    ]);
   });
 
   test("refuses a caller without a valid token", async () => {
@@ -107,7 +113,9 @@ describe("every route", () => {
       rules: `${hook.pack}.rule`,
       sensors: "core.timer_sensor",
       runtimes: "core.shell",
+      keys: "k",
     };
+    await attune.ok("POST keys", { ref: "k", value: 1 });
     const ajv = new Ajv2020({ strict: false, validateFormats: false });
     for (const { path, responses } of operations.filter(({ method }) => method === "GET")) {
       const schema = responses[200].content["application/json"]?.schema;

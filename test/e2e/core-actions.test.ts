@@ -52,7 +52,7 @@ test("core.shell passes values as variables, never as code", async () => {
     large,
     list: [1],
     cwd: "/",
-    env: { HOST: "h", BASH_ENV: value },
+    env: { HOST: "h", BASH_ENV: value, command: "echo replaced", PARAM_VALUE: "x" },
     OPTIND: value,
   };
   expect((await resultOf("shell", parameters)).stdout).toBe(`${value}|${value}|h|[1]|300000|/|`);

@@ -142,6 +142,27 @@ test("a misspelt reference or key is pointed out", async () => {
   expect((await register(rule({ conditons: "false" }))).data.warnings).toContainEqual(
     expect.stringContaining("did you mean 'conditions'"),
   );
+  const careless = await register({
+    "pack.yaml": {
+      ref: "careless",
+      version: "1",
+      conf_schema: { limit: { type: "integer" }, later: { required: true } },
+      config: { limit: "25" },
+    },
+    "actions/a.yaml":
+      "ref: a\nentry_point: 'true'\nparameters:\n  pw: { secert: true }\n  zip: { type: string, default: 01234 }\n",
+    "rules/r.yaml": { ref: "r", trigger_ref: "hello.visitor", action_ref: "core.noop", enabled: false, when: "false" },
+    "trigger/t.yaml": { ref: "t" },
+  });
+  expect(careless.data.warnings).toEqual(
+    [
+      /config.limit: must be of type integer/,
+      /a.yaml:4: .*did you mean 'secret'/,
+      /a.yaml:5: parameters.zip.default: must be of type string/,
+      /when: .*did you mean 'conditions'/,
+      /^trigger\/: .*did you mean 'triggers'/,
+    ].map((pattern) => expect.stringMatching(pattern)),
+  );
   expect((await register({ "pack.yaml": "ref: Bad Ref\n" })).body.details).toMatchObject([
     { line: 1 },
     { message: "version: is required" },

@@ -114,6 +114,7 @@ describe.each(["auto", "child_process"])("with the launcher %s", (launcher) => {
     ["json", "echo null", { data: null }],
     ["yaml", "printf 'a:\\n  - 1\\n'", { data: { a: [1] } }],
     ["yaml", "echo 'a: ['", { stdout: "a: [\n" }],
+    ["yaml", "printf 1%01000d 0", { stdout: `1${"0".repeat(1000)}` }],
     ["jsonl", "echo 1; echo noise; echo '{}'", { data: [1, {}] }],
     ["text", "echo '{}'", { stdout: "{}\n" }],
     ["text", "true", {}],

@@ -173,6 +173,13 @@ describe("conditions", () => {
       { action_ref: "core.shell", action_params: { command: "ping {{ event.payload.host }}" } },
       "must not read the event",
     ],
+    [
+      { action_ref: "core.shell", action_params: { command: "true", env: "{{ payload.vars }}" } },
+      "must not take its names from the event",
+    ],
+    [{ action_params: { message: "{{ event.paylod.a }}" } }, "did you mean 'payload'"],
+    [{ conditions: { any: ["pack.confg.a"] } }, "did you mean 'config'"],
+    [{ action_params: { message: "{{ keystore[payload.name] }}" } }, "must name its key"],
     [{ trigger_ref: "core.intervaltimer", trigger_params: { interval: 0 } }, "trigger_params.interval"],
   ])("%j is refused when saved", async (rule, message) => {
     const { pack, trigger } = await attune.hook({ good: {} });

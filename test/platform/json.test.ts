@@ -3,7 +3,13 @@ import { expect, test } from "vitest";
 import { narrowInteger, parseForeignJson, stringifyJson } from "../../src/platform/json.ts";
 
 test("any value, with integers of any size, survives a round trip", () => {
-  const value = fc.tuple(fc.jsonValue(), fc.bigInt().map(narrowInteger), fc.string({ unit: "binary" }));
+  const value = fc.tuple(
+    fc.jsonValue(),
+    fc.bigInt().map(narrowInteger),
+    fc.string({ unit: "binary" }),
+    fc.string({ unit: fc.constantFrom("\\", '"', "12345678901234567890", ",") }),
+    fc.bigInt().map(narrowInteger),
+  );
   fc.assert(
     fc.property(value, (parts) => stringifyJson(parseForeignJson(stringifyJson(parts))) === stringifyJson(parts)),
   );

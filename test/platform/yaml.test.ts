@@ -21,6 +21,8 @@ test.each([
 test.each([
   [Buffer.from("a: 1\nb: caf\xe9\n", "latin1"), 2, "save it as UTF-8"],
   ["a: 1\nb: {{ event.payload.x }}\n", 2, "must be quoted"],
+  ["a:\u00a01\nb: 2\n", 1, "line 1 has a no-break space"],
+  ["```yaml\na: 1\n```\n", 1, "Markdown"],
   ["a: 1\na: 2\n", 2, "unique"],
   ["a:\n\tb: 1\n", 2, "Tabs"],
   ["a: 1\n---\nb: 2\n", 2, "a second YAML document"],

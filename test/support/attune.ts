@@ -110,8 +110,12 @@ class TestServer {
     return rows;
   }
 
-  cli(args, options = {}) {
-    return launchProgram(args, { home: this.home, ...options }).exited;
+  launchCli(args, options = {}) {
+    return launchProgram(args, { home: this.home, ...options });
+  }
+
+  cli(args, options) {
+    return this.launchCli(args, options).exited;
   }
 
   /** Registers a pack made of these files, under a new ref unless one is given. */

@@ -1,3 +1,4 @@
+import { spawnSync } from "node:child_process";
 import { existsSync, readdirSync } from "node:fs";
 import { delimiter, join } from "node:path";
 
@@ -12,11 +13,22 @@ function find(name, folders = []) {
     .find(existsSync);
 }
 
+function succeeds(name, ...args) {
+  return spawnSync(name, args).status === 0;
+}
+
 /** The outside programs that some suites need, each with the package that provides it. */
 export const tools = {
   nats: { path: find("nats-server"), install: "nats-server" },
   postgres: { path: find("initdb", postgresFolders), install: "postgresql" },
   openssl: { path: find("openssl"), install: "openssl" },
+  python: {
+    path: succeeds("python3", "-c", "import ensurepip") ? find("python3") : undefined,
+    install: "python3-venv",
+  },
+  cc: { path: find("cc"), install: "gcc" },
+  ruby: { path: find("ruby"), install: "ruby" },
+  perl: { path: find("perl"), install: "perl" },
   curl: { path: find("curl"), install: "curl" },
 };
 

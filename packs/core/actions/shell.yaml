@@ -10,4 +10,4 @@ parameters:
     from_event: false
     description: The command. Pass values as other parameters and write "$name" here.
   cwd: { type: string, description: Where to run it. By default the worker's home folder. }
-  env: { type: object, description: More variables. }
+  env: { type: object, from_event: values, description: More variables. }

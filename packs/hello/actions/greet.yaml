@@ -1,4 +1,4 @@
-ref: hello.greet
+ref: greet
 label: Greet
 description: Prints a greeting.
 runner_type: shell

@@ -1,7 +1,7 @@
-ref: hello.greet_visitor
+ref: greet_visitor
 label: Greet each visitor
-trigger_ref: hello.visitor
-action_ref: hello.greet
+trigger_ref: visitor
+action_ref: greet
 action_params:
   name: "{{ event.payload.name }}"
   greeting: "{{ pack.config.greeting }}"

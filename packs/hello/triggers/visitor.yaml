@@ -1,4 +1,4 @@
-ref: hello.visitor
+ref: visitor
 label: Visitor
 description: Someone has arrived.
 webhook_enabled: true

@@ -1,12 +1,13 @@
 import { compileTemplate, type Problem, type Template } from "../../expression/template.ts";
-import { childOf, type JsonObject } from "../../platform/json.ts";
+import { childOf, type JsonObject, valueAt } from "../../platform/json.ts";
 import { reveal } from "../catalog/secrets.ts";
 import { type Action, derived, type Snapshot } from "../catalog/snapshot.ts";
 import { keysByName } from "../keys/scope.ts";
 import { SETTING_NAMES } from "../rules/compile.ts";
 import { type Rendered, renderForPack } from "../rules/render.ts";
 import { packFacts, settingScope } from "../rules/scope.ts";
-import { fieldsOf, isSet } from "../schemas/fields.ts";
+import { fieldsOf, isSet, withDefaults } from "../schemas/fields.ts";
+import { redactedPaths } from "../secrets/redaction.ts";
 import type { Vault } from "../secrets/vault.ts";
 
 /** A default that is not one of our templates, such as one for the action's own Jinja, stays as it is. */
@@ -42,6 +43,9 @@ export function fillParameters(snapshot: Snapshot, vault: Vault, action: Action,
     Object.fromEntries(defaults),
     scope,
   );
+  // A default that is stored sealed stays a secret, whatever the schema says today.
+  for (const path of action.secrets ? redactedPaths(withDefaults(action.param_schema, {})) : [])
+    madeFromSecrets[String(path[0])]?.push(valueAt(values, path) ?? null);
   return {
     values: { ...given, ...values, ...Object.fromEntries(keyed.map(({ name, value }) => [name, value])) },
     madeFromSecrets: {

@@ -9,6 +9,7 @@ import { keysByName } from "../keys/scope.ts";
 import { BUILT_IN_PREFIX, findRuntime } from "../runtimes/resolve.ts";
 import { secretPaths } from "../schemas/fields.ts";
 import { validateValues } from "../schemas/validate.ts";
+import { Masker } from "../secrets/masker.ts";
 import { type Hidden, hide, unhide } from "../secrets/redaction.ts";
 import type { Vault } from "../secrets/vault.ts";
 import { fillParameters } from "./fill-parameters.ts";
@@ -110,7 +111,10 @@ export function prepareExecution(
   const masks = [
     ...keys.filter(({ encrypted }) => encrypted).map(({ value }) => value),
     ...declared.map((path) => valueAt(parameters, path) ?? null),
-    ...derived.flatMap(([, sources]) => sources),
+    // A value that was cut from a secret or transformed no longer contains it, and is masked as a secret of its own.
+    ...derived.flatMap(([name, sources]) =>
+      new Masker(sources).appearsIn(parameters[name] ?? null) ? sources : [...sources, parameters[name] ?? null],
+    ),
   ];
   const secrets: ExecutionSecrets = { hidden, masks, env_vars: request.env_vars ?? {} };
   if (keys.length > 0) secrets.keys = Object.fromEntries(keys.map(({ name, value }) => [name, value]));

@@ -171,19 +171,26 @@ export async function orphanedAttempts(
     limit 1000`;
 }
 
+const EXPLAINED_AT_ONCE = 5000;
+
 /** Shows on a lane's executions why no worker can take them, or with null, that one can again. */
-export async function explainWaiting(db: Database, lane: string, reason: string | null): Promise<void> {
-  await db.$client`
+export async function explainWaiting(
+  db: Database,
+  lane: string,
+  reason: string | null,
+): Promise<{ complete: boolean }> {
+  const { count } = await db.$client`
     with affected as (
       select q.execution from execution_queue q join executions e on e.id = q.execution
       where q.lane = ${lane} and q.incarnation is null and q.not_before <= now()
         and case when ${reason}::text is null then q.unplaceable_since is not null
                  else e.status_reason is distinct from ${reason} end
-      limit 5000 for update of q skip locked),
+      limit ${EXPLAINED_AT_ONCE} for update of q skip locked),
     marked as (
       update execution_queue set unplaceable_since = case when ${reason}::text is not null then coalesce(unplaceable_since, now()) end
       where execution in (select execution from affected))
     update executions set status_reason = ${reason}, updated = now() where id in (select execution from affected)`;
+  return { complete: count < EXPLAINED_AT_ONCE };
 }
 
 export async function unplaceableFor(

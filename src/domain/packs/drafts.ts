@@ -13,6 +13,7 @@ import { BUILT_IN_PREFIX, chooseRuntime, looksLikeFile } from "../runtimes/resol
 import { schemaNotes } from "../schemas/validate.ts";
 import { staysInside } from "./bundle.ts";
 import * as shapes from "./file-shapes.ts";
+import { COMPONENT_FOLDERS } from "./layout.ts";
 import { type PackSource, type Parsed, report } from "./pack-source.ts";
 
 export interface DraftContext {
@@ -20,8 +21,6 @@ export interface DraftContext {
   packRef: string;
   /** What is installed, with this pack's earlier components in their new state. */
   view: Definitions;
-  /** Whether one of the pack's files failed to parse, and may have defined what another refers to. */
-  incomplete: boolean;
 }
 
 export interface Drafted<K extends ComponentKind> {
@@ -111,11 +110,13 @@ function checkReference(
   key: string,
   kind: "triggers" | "actions" | "permissionSets",
   ref: string,
-  { view, packRef, incomplete }: DraftContext,
+  { view, packRef, source }: DraftContext,
 ): void {
   if (view[kind].has(ref)) return;
   if (!ref.startsWith(`${packRef}.`)) parsed.warn([key], `'${ref}' is not installed, so this cannot work until it is`);
-  else if (!incomplete) parsed.error([key], `the pack does not define '${ref}'${didYouMean(ref, view[kind].keys())}`);
+  // A file that could not be read may be the one that defines it.
+  else if (!source.unreadable.some((file) => file.startsWith(`${COMPONENT_FOLDERS[kind]}/`)))
+    parsed.error([key], `the pack does not define '${ref}'${didYouMean(ref, view[kind].keys())}`);
 }
 
 function permissionSetRefs(refs: string[], parsed: Parsed<unknown>, key: string, context: DraftContext): string[] {
@@ -131,7 +132,7 @@ function drafter<K extends ComponentKind, T>(
   return (path, context) => {
     const errorsBefore = context.source.errors.length;
     const parsed = context.source.parse(path, file);
-    if (context.source.errors.length > errorsBefore) context.source.unreadable++;
+    if (context.source.errors.length > errorsBefore) context.source.unreadable.push(path);
     return parsed && { parsed, draft: toDraft(parsed, context) };
   };
 }

@@ -1,6 +1,8 @@
 import { eq } from "drizzle-orm";
 import type { Queryable } from "../../platform/db/connect.ts";
 import { UserError } from "../../platform/errors.ts";
+import { valueAt } from "../../platform/json.ts";
+import { didYouMean } from "../../platform/text.ts";
 import type { Catalog } from "../catalog/catalog.ts";
 import type { CatalogEdit } from "../catalog/edit.ts";
 import {
@@ -14,7 +16,7 @@ import {
 import { demand, firstUnheld, type Principal } from "../identity/access.ts";
 import { demandDelegation } from "../identity/delegation.ts";
 import { EVERY_GRANT } from "../identity/grants.ts";
-import { schemaNotes } from "../schemas/validate.ts";
+import { schemaNotes, validateValues } from "../schemas/validate.ts";
 import type { Vault } from "../secrets/vault.ts";
 import { digestOf, encodeBundle, type PackFiles } from "./bundle.ts";
 import { drafters } from "./drafts.ts";
@@ -85,6 +87,12 @@ async function loadManifest(edit: CatalogEdit, source: PackSource, options: Inst
     );
   }
   report(schemaNotes(fields.conf_schema), parsed.warn, ["conf_schema"]);
+  // Required values may be left to the operator, so only those that the file does give are judged.
+  report(
+    validateValues(fields.conf_schema, config).filter(({ path }) => (valueAt(config, path) ?? null) !== null),
+    parsed.warn,
+    ["config"],
+  );
   const draft: Draft<"packs"> = {
     ...fields,
     label: label ?? ref,
@@ -106,10 +114,9 @@ async function loadComponents<K extends ComponentKind>(
   packRef: string,
   kind: K,
 ): Promise<void> {
-  const incomplete = source.unreadable > 0;
   const fileOf = new Map<string, string>();
   for (const file of source.yamlFilesIn(COMPONENT_FOLDERS[kind])) {
-    const drafted = drafters[kind](file, { source, packRef, view: edit.view, incomplete });
+    const drafted = drafters[kind](file, { source, packRef, view: edit.view });
     if (!drafted) continue;
     const draft = drafted.draft as Draft<K> & Draft<ComponentKind>;
     const twin = fileOf.get(draft.ref);
@@ -123,6 +130,21 @@ async function loadComponents<K extends ComponentKind>(
     kind,
     gone.map(({ ref }) => ref),
   );
+}
+
+function folderWarnings(source: PackSource): string[] {
+  const known: string[] = Object.values(COMPONENT_FOLDERS);
+  const folders = new Set([
+    ...UNSUPPORTED_FOLDERS,
+    ...[...source.files.keys()].map((path) => path.split("/", 1)[0] ?? ""),
+  ]);
+  return [...folders]
+    .filter((folder) => !known.includes(folder) && source.yamlFilesIn(folder).length > 0)
+    .flatMap((folder) => {
+      if (UNSUPPORTED_FOLDERS.includes(folder))
+        return [`${folder}/: this folder is not supported yet, so its files have no effect`];
+      return didYouMean(folder, known) ? [`${folder}/: this folder is not read${didYouMean(folder, known)}`] : [];
+    });
 }
 
 /** The sets that a pack defines, and those that it hands to its scripts. */
@@ -150,10 +172,6 @@ export function installPack(
     // A set that is not installed yet could turn out to grant anything, so naming one takes an administrator.
     if (options.by && firstUnheld(options.by, EVERY_GRANT))
       demandDelegation(options.by, edit.view, permissionSetsOf(edit.view, pack.ref));
-    const unsupported = UNSUPPORTED_FOLDERS.filter((folder) => source.yamlFilesIn(folder).length > 0);
-    const skipped = unsupported.map(
-      (folder) => `${folder}/: this folder is not supported yet, so its files have no effect`,
-    );
-    return { pack, warnings: [...source.warnings.map(formatFinding), ...skipped] };
+    return { pack, warnings: [...source.warnings.map(formatFinding), ...folderWarnings(source)] };
   });
 }

@@ -26,6 +26,12 @@ export function formatFinding({ file, line, message }: Finding): string {
   return `${file}:${line}: ${message}`;
 }
 
+/** What people who know other systems write, and the keys that they may have meant. */
+const MISTAKEN = new Map<string, readonly string[]>([
+  ...["when", "if", "filter", "filters", "match"].map((key) => [key, ["conditions"]] as const),
+  ...["params", "parameters", "args", "inputs", "input"].map((key) => [key, ["parameters", "action_params"]] as const),
+]);
+
 /** YAML reads `3.10` as the number 3.1. */
 const VERSION_KEYS = ["version", "min_version", "runtime_version", "runtime_version_constraint"];
 const VERSION_HOLDERS = ["distributions", "versions"];
@@ -44,8 +50,8 @@ export class PackSource {
   readonly files: PackFiles;
   readonly errors: Finding[] = [];
   readonly warnings: Finding[] = [];
-  /** How many component files could not be parsed at all. */
-  unreadable = 0;
+  /** The component files that could not be parsed at all. */
+  readonly unreadable: string[] = [];
 
   constructor(files: PackFiles) {
     this.files = files;
@@ -95,11 +101,13 @@ export class PackSource {
     const [error, warn] = [reporter(this.errors), reporter(this.warnings)];
 
     // A misspelt `conditions` would make a rule fire on everything, so near misses are worth a word.
-    for (const key of present.filter((each) => ![...spelling.values()].includes(each) && each.length > 4)) {
-      const hint = didYouMean(
-        key,
-        known.filter((each) => !spelling.has(each)),
-      );
+    for (const key of present.filter((each) => ![...spelling.values()].includes(each))) {
+      const meant = MISTAKEN.get(key.toLowerCase())?.find((each) => known.includes(each) && !spelling.has(each));
+      const hint =
+        didYouMean(
+          key.length > 4 ? key : "",
+          known.filter((each) => !spelling.has(each)),
+        ) || (meant ? `; did you mean '${meant}'?` : "");
       if (hint) warn([key], `unknown key, which is ignored${hint}`);
     }
     const result = v.safeParse(shape, Object.fromEntries([...spelling].map(([key, used]) => [key, written[used]])));

@@ -1,12 +1,13 @@
 import type { Problem, Template } from "../../expression/template.ts";
-import { type JsonObject, type JsonPath, stringifyJson, valueAt } from "../../platform/json.ts";
+import { isObject, type JsonObject, type JsonPath, stringifyJson, valueAt } from "../../platform/json.ts";
+import { didYouMean } from "../../platform/text.ts";
 import { type Definitions, type Draft, isEnabled, type Rule } from "../catalog/snapshot.ts";
 import { keysByName } from "../keys/scope.ts";
 import { fieldsOf, isSet, withDefaults } from "../schemas/fields.ts";
 import { validateValues } from "../schemas/validate.ts";
 import { isRedacted } from "../secrets/redaction.ts";
 import { checkSchedule } from "../timers/schedule.ts";
-import { compileRule } from "./compile.ts";
+import { compileRule, type RuleLogic } from "./compile.ts";
 
 const MAX_RULE_BYTES = 1024 * 1024;
 
@@ -26,18 +27,24 @@ function checkFixedValues(column: string, schema: JsonObject | null, values: Jso
     .map(({ path, message }) => ({ path: [column, ...path], message }));
 }
 
-/** A parameter marked `from_event: false` is code, such as a shell command, and must not be built from an event. */
-export function checkEventUse(schema: JsonObject | null, parameters: Record<string, Template>): Problem[] {
-  return fieldsOf(schema)
-    .filter(
-      ([name, field]) =>
-        field.from_event === false && parameters[name]?.reads.some(([root]) => root === "event" || root === "payload"),
-    )
-    .map(([name]) => ({
-      path: ["action_params", name],
-      message:
-        'must not read the event, whose sender could then run any command; pass the value as another parameter, such as host: "{{ event.payload.host }}", and write "$host" here',
-    }));
+const NOT_FROM_EVENT =
+  'must not read the event, whose sender could then run any command; pass the value as another parameter, such as host: "{{ event.payload.host }}", and write "$host" here';
+const NAMES_NOT_FROM_EVENT =
+  'must not take its names from the event; list them, as in { HOST: "{{ event.payload.host }}" }';
+
+/**
+ * A parameter marked `from_event: false` is code, such as a shell command, and must not be built from an event. One
+ * marked `from_event: values` is an object whose names the rule must spell out.
+ */
+export function checkEventUse(schema: JsonObject | null, rule: RuleLogic): Problem[] {
+  const { parameters } = compileRule(rule);
+  return fieldsOf(schema).flatMap(([name, { from_event }]) => {
+    if (from_event !== false && !(from_event === "values" && !isObject(rule.action_params[name]))) return [];
+    const readsEvent = parameters[name]?.reads.some(([root]) => root === "event" || root === "payload");
+    return readsEvent
+      ? [{ path: ["action_params", name], message: from_event ? NAMES_NOT_FROM_EVENT : NOT_FROM_EVENT }]
+      : [];
+  });
 }
 
 /** Only keys that a template names are looked up, so that no event can choose which secret is read. */
@@ -48,6 +55,29 @@ function checkKeyNames(column: string, templates: Record<string, Template>): Pro
       path: [column, name],
       message: "must name its key, as in keystore.api_token or keystore['my-key']",
     }));
+}
+
+const FIXED_NAMES: Record<string, string[]> = {
+  event: ["id", "trigger", "trigger_ref", "payload", "created"],
+  pack: ["config", "ref"],
+  system: ["timestamp", "hostname", "rule"],
+};
+
+/** A missing field is null, so a misspelt `event.payload` would otherwise fail in silence on every event. */
+function checkFixedNames(rule: RuleLogic): Problem[] {
+  const { condition, parameters } = compileRule(rule);
+  const readers = [
+    { path: ["conditions"], reads: condition.reads },
+    ...Object.entries(parameters).map(([name, { reads }]) => ({ path: ["action_params", name], reads })),
+  ];
+  return readers.flatMap(({ path, reads }) =>
+    reads.flatMap(([root, field]) => {
+      const known = FIXED_NAMES[String(root)] ?? [];
+      const hint =
+        typeof field === "string" && field.length > 3 && !known.includes(field) ? didYouMean(field, known) : "";
+      return hint ? [{ path, message: `there is no ${root}.${field}${hint}` }] : [];
+    }),
+  );
 }
 
 /** Why a rule may not be saved. A trigger or action that does not exist is left to the caller. */
@@ -71,9 +101,10 @@ export function checkRule(rule: Draft<"rules">, definitions: Definitions): Probl
     ...problems,
     // A key of the same name may fill a required parameter, now or by the time that the rule fires.
     ...checkFixedValues("action_params", actionSchema, rule.action_params).filter(({ path }) => !fillable(path)),
+    ...checkFixedNames(rule),
     ...checkKeyNames("action_params", parameters),
     ...checkKeyNames("trigger_params", triggerParams),
-    ...checkEventUse(actionSchema, parameters),
+    ...checkEventUse(actionSchema, rule),
     ...triggerProblems,
     ...(fixedSchedule ? checkSchedule(rule.trigger_ref, withDefaults(triggerSchema, rule.trigger_params)) : []),
   ];

@@ -1,11 +1,13 @@
 import type { Finding } from "../../expression/condition.ts";
 import type { Scope } from "../../expression/evaluate.ts";
 import { messageOf } from "../../platform/errors.ts";
+import { valueAt } from "../../platform/json.ts";
 import { refuseProblems } from "../../platform/shapes.ts";
 import { reveal } from "../catalog/secrets.ts";
 import { derived, getRow, isEnabled, type Rule, type Snapshot } from "../catalog/snapshot.ts";
 import { type NewExecution, prepareExecution } from "../executions/prepare.ts";
 import { Masker } from "../secrets/masker.ts";
+import { redactedPaths } from "../secrets/redaction.ts";
 import type { Vault } from "../secrets/vault.ts";
 import { checkEventUse } from "./check.ts";
 import { compileRule } from "./compile.ts";
@@ -96,10 +98,19 @@ export class Matcher {
 
   private execution(snapshot: Snapshot, rule: Rule, scope: Scope): NewExecution {
     const action = getRow(snapshot, "actions", rule.action_ref);
-    const { parameters } = compileRule(reveal(this.vault, rule));
+    const logic = reveal(this.vault, rule);
     // The action may have changed since the rule was saved.
-    refuseProblems(checkEventUse(action.param_schema, parameters));
-    const { values, madeFromSecrets } = renderForPack(snapshot, this.vault, rule.pack_ref, parameters, scope);
+    refuseProblems(checkEventUse(action.param_schema, logic));
+    const { values, madeFromSecrets } = renderForPack(
+      snapshot,
+      this.vault,
+      rule.pack_ref,
+      compileRule(logic).parameters,
+      scope,
+    );
+    // What the rule keeps sealed stays a secret, whatever the action's schema says today.
+    for (const path of rule.secrets ? redactedPaths(rule.action_params) : [])
+      madeFromSecrets[String(path[0])]?.push(valueAt(values, path) ?? null);
     return prepareExecution(snapshot, this.vault, action, {
       parameters: values,
       madeFromSecrets,

@@ -17,7 +17,8 @@ export function describeFinding(finding: Finding, scope: Scope): string {
   const { field, operator, expected, actual, missing, error } = finding;
   const condition = `'${field} ${operator} ${preview(expected)}'`;
   if (missing) return `${condition} does not hold: the field ${field} is missing from the event`;
-  if (isNumberAgainstText(actual, expected) || isNumberAgainstText(expected, actual)) {
+  const compares = ["equals", "greater_than", "less_than"].includes(operator);
+  if (compares && (isNumberAgainstText(actual, expected) || isNumberAgainstText(expected, actual))) {
     return `${condition} does not hold: ${field} is ${preview(actual)}, and a number is never compared with text; use an expression with number()`;
   }
   return `${condition} does not hold: ${field} is ${preview(actual)}${error ? `, and ${error}` : ""}`;

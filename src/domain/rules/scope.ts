@@ -2,8 +2,9 @@ import { hostname } from "node:os";
 import type { Scope } from "../../expression/evaluate.ts";
 import { type Json, type JsonObject, type JsonPath, valueAt } from "../../platform/json.ts";
 import { reveal } from "../catalog/secrets.ts";
-import { derived, type Pack } from "../catalog/snapshot.ts";
-import { secretPaths, withDefaults } from "../schemas/fields.ts";
+import type { Pack } from "../catalog/snapshot.ts";
+import { withDefaults } from "../schemas/fields.ts";
+import { redactedPaths } from "../secrets/redaction.ts";
 import type { Vault } from "../secrets/vault.ts";
 
 export const HOSTNAME: string = hostname();
@@ -28,17 +29,20 @@ export interface PackFacts {
 
 type PackConfig = Pick<Pack, "ref" | "config" | "conf_schema" | "secrets">;
 
-const factsOf = derived(({ ref, config, conf_schema }: PackConfig): PackFacts => {
-  const effective = withDefaults(conf_schema, config);
-  const secrets = secretPaths(conf_schema, effective).map((path) => ({
-    path: ["pack", "config", ...path],
-    value: valueAt(effective, path) ?? null,
-  }));
-  return { visible: { ref, config: effective }, secrets };
-});
+const facts = new WeakMap<PackConfig, PackFacts>();
 
+/** Secret is what is stored sealed, which a value stays even when its schema no longer says so. */
 export function packFacts(vault: Vault, pack: PackConfig | undefined): PackFacts {
-  return pack ? factsOf(reveal(vault, pack)) : { visible: { config: {} }, secrets: [] };
+  if (!pack) return { visible: { config: {} }, secrets: [] };
+  const known = facts.get(pack);
+  if (known) return known;
+  const clear = reveal(vault, pack);
+  const config = withDefaults(clear.conf_schema, clear.config);
+  const sealed = redactedPaths(withDefaults(pack.conf_schema, pack.config));
+  const secrets = sealed.map((path) => ({ path: ["pack", "config", ...path], value: valueAt(config, path) ?? null }));
+  const found = { visible: { ref: pack.ref, config }, secrets };
+  facts.set(pack, found);
+  return found;
 }
 
 /** The secrets that reading these paths could yield, whole or in part. */

@@ -1,25 +1,42 @@
+import { createHash } from "node:crypto";
 import { derived, type Snapshot } from "../catalog/snapshot.ts";
 import type { RuntimeReport } from "../workers/protocol.ts";
-import type { RuntimeSet } from "./definition.ts";
+import type { RuntimeDefinition, RuntimeSet } from "./definition.ts";
 
-export const runtimeSet = derived((runtimes: Snapshot["runtimes"]): RuntimeSet => {
+/** For each runtime, the revision of the oldest of these components that asks for a version of it. */
+const versionsAskedBy = derived((components: Snapshot["actions"] | Snapshot["sensors"]) => {
+  const asking = [...components.values()].filter((each) => each.runtime_version_constraint !== null);
+  return new Map(
+    asking.sort((a, b) => b.revision - a.revision).map(({ runtime_ref, revision }) => [runtime_ref, revision]),
+  );
+});
+
+export const runtimeSet = derived(({ runtimes, actions, sensors }: Snapshot): RuntimeSet => {
   const definitions = [...runtimes.values()]
     .filter(({ enabled }) => enabled)
     .sort((a, b) => a.id - b.id)
-    .map(({ ref, name, aliases, distributions, execution_config, versions, revision }) => ({
-      ref,
-      name,
-      aliases,
-      distributions,
-      execution_config,
-      versions,
-      revision,
-    }));
-  // Revisions only grow, so a change or an addition raises the highest, and a removal lowers the count.
-  return { tag: `${Math.max(0, ...definitions.map(({ revision }) => revision))}/${definitions.length}`, definitions };
+    .map(({ ref, name, aliases, distributions, execution_config, versions, revision, pack_ref }): RuntimeDefinition => {
+      const asked = versionsAskedBy(actions).get(ref) ?? versionsAskedBy(sensors).get(ref);
+      // Under a version manager, looking for every Python takes seconds, so core's are sought only once one is wanted.
+      const sought = pack_ref !== "core" || asked !== undefined;
+      return {
+        ref,
+        name,
+        aliases,
+        distributions,
+        execution_config,
+        versions: sought ? versions : [],
+        revision: revision + (asked ?? 0),
+      };
+    });
+  const tag = createHash("sha256")
+    .update(definitions.map(({ ref, revision }) => `${ref} ${revision}`).join())
+    .digest("hex");
+  return { tag: tag.slice(0, 16), definitions };
 });
 
 /** Leaves out the runtimes that have changed since the worker checked them, so that nothing runs the old way. */
-export function upToDate(reports: RuntimeReport[], { runtimes }: Snapshot): RuntimeReport[] {
-  return reports.filter(({ ref, revision = 0 }) => revision >= (runtimes.get(ref)?.revision ?? 0));
+export function upToDate(reports: RuntimeReport[], snapshot: Snapshot): RuntimeReport[] {
+  const { definitions } = runtimeSet(snapshot);
+  return reports.filter(({ ref, revision }) => revision === definitions.find((each) => each.ref === ref)?.revision);
 }

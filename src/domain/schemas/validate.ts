@@ -3,7 +3,8 @@ import { compileRegex } from "../../expression/regex.ts";
 import type { Problem } from "../../expression/template.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { isObject, type Json, type JsonObject, type JsonPath, mapValues, preview } from "../../platform/json.ts";
-import { isJsonSchema, isSet } from "./fields.ts";
+import { didYouMean } from "../../platform/text.ts";
+import { isJsonSchema, isSet, withDefaults } from "./fields.ts";
 
 const TYPES = ["string", "integer", "number", "boolean", "array", "object", "null"];
 const TYPE_SPELLINGS: Record<string, string> = {
@@ -16,6 +17,19 @@ const TYPE_SPELLINGS: Record<string, string> = {
 };
 const BOUNDS = ["minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum", "multipleOf"];
 const SIZES = ["minLength", "maxLength", "minItems", "maxItems", "minProperties", "maxProperties"];
+/** The keywords whose misspelling would matter. */
+const KEYWORDS = [
+  ...BOUNDS,
+  ...SIZES,
+  "secret",
+  "required",
+  "default",
+  "pattern",
+  "properties",
+  "items",
+  "key_ref",
+  "from_event",
+];
 
 const regExp = Object.assign(
   (pattern: string) => ({ test: (text: string): boolean => compileRegex(pattern).test(text), toString: () => pattern }),
@@ -65,6 +79,8 @@ function normalize(field: Json | undefined, path: JsonPath, notes: Problem[]): J
       schema[key] = value.map((option, index) => normalize(option, [...inner, index], notes));
     } else if (["properties", "$defs", "definitions"].includes(key) && isObject(value)) {
       schema[key] = mapValues(value, (child, name) => normalize(child, [...inner, name], notes));
+    } else if (key.length > 4 && !KEYWORDS.includes(key) && didYouMean(key, KEYWORDS)) {
+      note(key, `unknown keyword, which is ignored${didYouMean(key, KEYWORDS)}`);
     }
   }
   const flagged = Object.entries(isObject(field.properties) ? field.properties : {})
@@ -109,9 +125,19 @@ function compile(schema: JsonObject): Compiled {
   return { validate, notes };
 }
 
-/** The parts of a schema that cannot be enforced. */
+/** The parts of a schema that cannot be enforced, and the defaults that it would itself refuse. */
 export function schemaNotes(schema: JsonObject | null): Problem[] {
-  return schema ? compile(schema).notes : [];
+  if (!schema) return [];
+  const defaults = withDefaults(schema, {});
+  const isFixed = ([name = ""]: JsonPath): boolean =>
+    Object.hasOwn(defaults, name) && !preview(defaults[name], 1000).includes("{{");
+  const misfits = validateValues(schema, defaults)
+    .filter(({ path }) => isFixed(path))
+    .map(({ path: [name = "", ...rest], message }) => ({
+      path: [...(isJsonSchema(schema) ? ["properties"] : []), name, "default", ...rest],
+      message: `${message}, so this default cannot be used; check its quotes`,
+    }));
+  return [...compile(schema).notes, ...misfits];
 }
 
 function describe({ instancePath, keyword, params, message }: ErrorObject): Problem {

@@ -36,8 +36,9 @@ function shellVariables(parameters: JsonObject, secret: readonly string[]): Omit
     set(name, value, secret.includes(name));
     set(`PARAM_${variableSuffix(name)}`, value, secret.includes(name));
   }
-  for (const [name, value] of Object.entries(isObject(parameters.env) ? parameters.env : {}))
-    set(name, value, secret.includes("env"));
+  for (const [name, value] of Object.entries(isObject(parameters.env) ? parameters.env : {})) {
+    if (!Object.hasOwn(parameters, name) && !name.startsWith("PARAM_")) set(name, value, secret.includes("env"));
+  }
   return { ...invocation, stdinLead: invocation.stdinLead && `${invocation.stdinLead}\0` };
 }
 

@@ -40,3 +40,10 @@ export function keepRedacted(incoming: Json, stored: Json | undefined): Json {
   if (Array.isArray(incoming)) return incoming.map((item, index) => keepRedacted(item, valueAt(stored, [index])));
   return isObject(incoming) ? mapValues(incoming, (item, key) => keepRedacted(item, valueAt(stored, [key]))) : incoming;
 }
+
+/** Where a stored value has had secrets taken out. */
+export function redactedPaths(value: Json, at: JsonPath = []): JsonPath[] {
+  if (isRedacted(value)) return [at];
+  if (Array.isArray(value)) return value.flatMap((item, index) => redactedPaths(item, [...at, index]));
+  return isObject(value) ? Object.entries(value).flatMap(([key, item]) => redactedPaths(item, [...at, key])) : [];
+}

@@ -56,7 +56,8 @@ function variableEntries(env: NodeJS.ProcessEnv): Entry[] {
   const long = Object.keys(env)
     .filter((name) => name.startsWith(PREFIX))
     .map((name) => [name, name.slice(PREFIX.length).toLowerCase().replaceAll("__", ".")] as const);
-  return [...short, ...long].flatMap(([name, key]) => {
+  const isOurs = ([name]: readonly [string, string]): boolean => name.startsWith("ATTUNE_");
+  return [...short.filter((entry) => !isOurs(entry)), ...long, ...short.filter(isOurs)].flatMap(([name, key]) => {
     const value = env[name];
     return value ? [{ key, value, source: `environment variable ${name}` }] : [];
   });

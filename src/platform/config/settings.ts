@@ -3,7 +3,7 @@ import { integer, type Kind, labels, list, matching, oneOf, seconds, secretText,
 export interface Setting<T> {
   kind: Kind<T>;
   fallback: T;
-  /** A shorter variable that also sets it. The ATTUNE__ form wins over it. */
+  /** A shorter variable that also sets it. It beats the ATTUNE__ form, unless its name is a generic one. */
   variable?: string;
 }
 

@@ -2,7 +2,7 @@ import { bigint, customType, timestamp } from "drizzle-orm/pg-core";
 import { parseJson, stringifyJson } from "../json.ts";
 
 /**
- * `json` rather than `jsonb`: it keeps users' data as it was sent, with NUL, lone surrogates, key order and every
+ * `json` rather than `jsonb`: it keeps users' data as it was sent, with NUL, lone surrogates and every
  * digit. The price is that SQL must treat it as text, because PostgreSQL's JSON operators refuse those same values.
  */
 export const json = customType<{ data: unknown; driverData: string }>({

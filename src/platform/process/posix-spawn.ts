@@ -1,7 +1,6 @@
 import { closeSync, readdirSync } from "node:fs";
 import { Socket } from "node:net";
 import { constants } from "node:os";
-import { getSystemErrorName } from "node:util";
 import type { Child, Exit, Launcher } from "./launcher.ts";
 
 // These values are Linux's, the same in glibc and musl.
@@ -23,7 +22,7 @@ const signalNames = new Map(
 );
 
 function systemError(errno: number): Error {
-  const code = getSystemErrorName(-errno);
+  const code = Object.entries(constants.errno).find(([, number]) => number === errno)?.[0] ?? `error ${errno}`;
   return Object.assign(new Error(code), { code });
 }
 

@@ -128,7 +128,9 @@ export class ProcessRunner {
     const drained = Promise.all([drain(child.stdout, stdout), drain(child.stderr, stderr)]);
     let ending: Promise<void> | undefined;
     const end = (): void => {
-      ending ??= endTree({ groups: [child.pid], tag }, graceMs ?? this.graceMs);
+      ending ??= endTree({ groups: [child.pid], tag }, graceMs ?? this.graceMs).catch(
+        () => void signalProcess(-child.pid, "SIGKILL"),
+      );
     };
     if (signal.aborted) end();
     signal.addEventListener("abort", end);

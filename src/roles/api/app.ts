@@ -102,9 +102,10 @@ export function serveRoutes(
     });
   }
   const hint = authenticate ? "the routes are listed at /docs" : "this process does not have the api role";
-  app.notFound(({ req }) =>
-    jsonResponse({ error: `There is no such route for ${req.method}; ${hint}`, code: "NOT_FOUND" }, 404),
-  );
+  app.notFound(({ req }) => {
+    const advice = req.path.startsWith("/api/v1/webhooks/") && authenticate ? "a webhook takes POST" : hint;
+    return jsonResponse({ error: `There is no such route for ${req.method}; ${advice}`, code: "NOT_FOUND" }, 404);
+  });
   app.onError((error) => errorResponse(error, log, "routing"));
   return getRequestListener(app.fetch);
 }

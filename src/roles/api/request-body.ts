@@ -10,6 +10,9 @@ export function readBytes(incoming: IncomingMessage, limit: number, limitName: s
       new UserError("PAYLOAD_TOO_LARGE", `The request's body is larger than ${limit} bytes (${limitName})`);
     const cutShort = (): void => reject(new UserError("BAD_REQUEST", "The request ended before its body did"));
     if (Number(incoming.headers["content-length"]) > limit) throw tooLarge();
+    if ((incoming.headers["content-encoding"] ?? "identity") !== "identity") {
+      throw new UserError("BAD_REQUEST", "A compressed body is not supported; send it without Content-Encoding");
+    }
     if (incoming.destroyed) return cutShort();
     const chunks: Buffer[] = [];
     let size = 0;

@@ -15,6 +15,8 @@ export interface AttachedWorker {
   /** Executions on their way to it, and those that it is running. */
   sending: Set<number>;
   running: Set<number>;
+  /** Executions that are being sent again. Their slots are kept, or a backlog would crowd them out for ever. */
+  owed: Set<number>;
   heardAt: number;
   /** After a refusal it is left alone until then. */
   restsUntil: number;
@@ -33,7 +35,12 @@ export class AttachedWorkers {
     const running = new Set(held.filter((attempt) => attempt.running).map(({ execution }) => execution));
     const news = { profile, sequence, running, heardAt: performance.now(), restsUntil: 0 };
     const worker = Object.assign(
-      this.byIncarnation.get(profile.incarnation) ?? { address, takesWork: false, sending: new Set<number>() },
+      this.byIncarnation.get(profile.incarnation) ?? {
+        address,
+        takesWork: false,
+        sending: new Set<number>(),
+        owed: new Set<number>(),
+      },
       news,
     );
     if (state !== "active") worker.takesWork = false;
@@ -61,7 +68,7 @@ export class AttachedWorkers {
       .filter(({ takesWork }) => takesWork)
       .map((worker) => {
         const restMs = Math.max(0, worker.restsUntil - now);
-        const taken = new Set([...worker.sending, ...worker.running]).size;
+        const taken = new Set([...worker.sending, ...worker.running, ...worker.owed]).size;
         return { worker, restMs, free: restMs > 0 ? 0 : Math.max(0, worker.profile.max_concurrent_executions - taken) };
       });
   }

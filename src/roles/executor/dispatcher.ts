@@ -58,8 +58,11 @@ export class Dispatcher {
   /** Sends attempts again that the worker was given and does not hold. It remembers those that it has run. */
   async resend(worker: AttachedWorker, ids: number[]): Promise<void> {
     const { sequence } = worker;
-    for (const assigned of await claimAgain(this.engine.db, worker.profile.incarnation, ids)) {
-      this.track(this.link.call(worker.address, dispatch, buildTask(this.engine, assigned, sequence)));
+    const again = ids.length > 0 ? await claimAgain(this.engine.db, worker.profile.incarnation, ids) : [];
+    worker.owed = new Set(again.map(({ execution }) => execution));
+    for (const assigned of again) {
+      const sent = this.link.call(worker.address, dispatch, buildTask(this.engine, assigned, sequence));
+      this.track(sent.then(({ accepted }) => accepted && worker.owed.delete(assigned.execution)));
     }
   }
 

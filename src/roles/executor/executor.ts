@@ -52,7 +52,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
     const missing = given.filter(
       (each) => !holds(each) && !worker.sending.has(each.execution) && !worker.running.has(each.execution),
     );
-    if (missing.length > 0 && beat.state === "active")
+    if (beat.state === "active")
       await dispatcher.resend(
         worker,
         missing.map(({ execution }) => execution),
@@ -61,7 +61,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
       given.filter((each) => holds(each) && each.status === "scheduled").map((each) => dispatcher.started(each)),
     );
 
-    const runtimes = runtimeSet((await catalog.current()).runtimes);
+    const runtimes = runtimeSet(await catalog.current());
     return {
       superseded: false,
       cancel: given
@@ -71,9 +71,9 @@ export async function startExecutor(engine: Engine): Promise<Role> {
     };
   }
 
-  let runtimesTag = runtimeSet(catalog.cached.runtimes).tag;
+  let runtimesTag = runtimeSet(catalog.cached).tag;
   link.serve(CATALOG_ADDRESS, catalogChanged, async ({ revision }) => {
-    const { tag } = runtimeSet((await catalog.at(revision)).runtimes);
+    const { tag } = runtimeSet(await catalog.at(revision));
     if (tag !== runtimesTag) link.notify(wire.ALL_WORKERS, wire.rollCall, {});
     runtimesTag = tag;
   });

@@ -70,8 +70,10 @@ export class Sweeper {
     const clear = new Set<string>();
     for (const { lane, needs } of await waitingLanes(db, 0)) {
       const cause = whyUnplaceable(workers, needs);
-      if (cause || !this.clearLanes.has(lane)) await explainWaiting(db, lane, cause && `Waiting: ${cause}`);
-      if (!cause) clear.add(lane);
+      const upToDate =
+        (!cause && this.clearLanes.has(lane)) ||
+        (await explainWaiting(db, lane, cause && `Waiting: ${cause}`)).complete;
+      if (!cause && upToDate) clear.add(lane);
       if (!cause || !workersHadTime) continue;
       const reason = `Gave up after waiting ${timeout} s (executor.placement_timeout): ${cause}`;
       const failure = {

@@ -27,7 +27,6 @@ export function executionStreamRoutes({ db, link, closing, config }: Api): Route
             }
             if (sink.overrun) drop();
           });
-          await link.flush();
           // The grants were checked when the stream opened, so it lasts no longer than a token does.
           await settlesWithin(overrun, config["security.jwt_access_expiration"] * 1000, sink.closed);
           unsubscribe();

@@ -127,18 +127,22 @@ async function exchange(given: Parameters, signal: AbortSignal): Promise<JsonObj
 }
 
 /** Any answer from the server is a success of the action; `success` says whether it was a 2xx. */
-export const httpRequest: Builtin = async (parameters, { stderr, signal }): ReturnType<Builtin> => {
+export const httpRequest: Builtin = async (parameters, { stdout, stderr, signal }) => {
   const given = parseInput(Parameters, parameters);
   const started = performance.now();
   const { result, timedOut } = await withTimeLimit(given.timeout * 1000, signal, (limited) =>
     exchange(given, limited).catch(messageOf),
   );
   const elapsed_ms = Math.round(performance.now() - started);
-  if (typeof result !== "string") return { code: 0, data: { ...result, elapsed_ms } };
-  const error = `The request failed: ${timedOut ? `no answer within ${given.timeout} s` : result}`;
-  stderr(`${error}\n`);
-  return {
-    code: 1,
-    data: { status_code: 0, headers: {}, body: "", json: null, url: given.url, success: false, error, elapsed_ms },
+  const failure = (error: string): JsonObject => {
+    stderr(`${error}\n`);
+    return { status_code: 0, headers: {}, body: "", json: null, url: given.url, success: false, error };
   };
+  const answer =
+    typeof result === "string"
+      ? failure(`The request failed: ${timedOut ? `no answer within ${given.timeout} s` : result}`)
+      : result;
+  const data = { ...answer, elapsed_ms };
+  stdout(`${stringifyJson(data)}\n`);
+  return { code: typeof result === "string" ? 1 : 0, data };
 };

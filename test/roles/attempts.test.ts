@@ -1,0 +1,50 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { loadConfig } from "../../src/platform/config/load.ts";
+import { Attempts } from "../../src/roles/worker/attempts.ts";
+import { tempDir } from "../support/scratch.ts";
+
+const { config } = loadConfig({ cwd: tempDir(), env: { ATTUNE__WORKER__MAX_CONCURRENT_TASKS: "2" } });
+const plan = { runtime_ref: null, entrypoint: "builtin:noop", output_format: "text" };
+
+test("however tasks are doubled and delayed, and heartbeats and results fall between, none starts twice", async () => {
+  const step = fc.record({
+    kind: fc.constantFrom("send", "send", "deliver", "deliver", "heartbeat", "finish", "acknowledge"),
+    pick: fc.nat(3),
+  });
+  await fc.assert(
+    fc.asyncProperty(fc.array(step, { maxLength: 80, size: "max" }), async (steps) => {
+      const [inFlight, results, unacknowledged, settled] = [[], [], [], new Set()];
+      const uplink = {
+        insist: (_, compose) => {
+          const { execution } = compose();
+          results.push(execution);
+          return new Promise((resolve) => unacknowledged.push(() => resolve(settled.add(execution))));
+        },
+      };
+      const attempts = new Attempts(config, undefined, uplink, "incarnation");
+      const accepted = new Set();
+      const turn = () => new Promise((resolve) => setImmediate(resolve));
+      for (const { kind, pick } of steps) {
+        // An executor sends only what the database still has, but the network may keep a copy for any length of time.
+        if (kind === "send" && !settled.has(pick))
+          inFlight.push({
+            execution: pick,
+            attempt: 1,
+            sequence: attempts.sequence,
+            plan,
+            parameters: {},
+            timeout_seconds: 60,
+          });
+        const task = kind === "deliver" ? inFlight[pick % inFlight.length] : undefined;
+        if (task && attempts.offer(task, undefined).accepted) accepted.add(task.execution);
+        if (kind === "heartbeat")
+          expect(attempts.nextHeartbeat().held.filter(({ running }) => running).length).toBeLessThanOrEqual(2);
+        if (kind === "acknowledge") unacknowledged.shift()?.();
+        if (kind === "finish" || kind === "acknowledge") await turn();
+      }
+      await turn();
+      expect(results.sort()).toEqual([...accepted].sort());
+    }),
+  );
+});
