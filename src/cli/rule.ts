@@ -1,6 +1,6 @@
 import type { Command } from "commander";
 import { invalid } from "../platform/errors.ts";
-import type { Json, JsonObject } from "../platform/json.ts";
+import { childOf, type Json, type JsonObject } from "../platform/json.ts";
 import { path } from "./client.ts";
 import {
   addRemoval,
@@ -101,6 +101,11 @@ export function addRuleCommands(program: Command): void {
         const last_match = latest
           ? `event ${latest.event}: ${latest.error ? `nothing ran: ${latest.error}` : `execution ${latest.execution}`}`
           : null;
+        const due = await api.json("GET", path`/rules/${subject}/schedule`).then(
+          (reply) => childOf(reply, "data"),
+          () => undefined,
+        );
+        const next_due = Array.isArray(due) ? due.join("\n") || "never again" : null;
         const fields = [
           "ref",
           "label",
@@ -108,12 +113,16 @@ export function addRuleCommands(program: Command): void {
           "state",
           "trigger_ref",
           "trigger_params",
+          "next_due",
           "conditions",
           "action_ref",
           "action_params",
           "last_match",
         ];
-        await out.print(found, details({ ...found, state: state(found), last_match }, fields));
+        await out.print(
+          due ? { ...found, next_due: due } : found,
+          details({ ...found, state: state(found), last_match, next_due }, fields),
+        );
       }),
     );
   withRuleOptions(rule.command("create"))

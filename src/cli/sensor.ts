@@ -1,39 +1,122 @@
 import type { Command } from "commander";
-import { path } from "./client.ts";
-import { addSwitches, online } from "./command.ts";
+import { childOf, type JsonObject, stringifyJson, toText } from "../platform/json.ts";
+import { pause } from "../platform/timing.ts";
+import { asObjects, path } from "./client.ts";
+import { addSwitches, countArgument, online } from "./command.ts";
+import { printable } from "./output.ts";
+
+const FOLLOW_MS = 300;
+const FIELDS = [
+  "ref",
+  "label",
+  "description",
+  "enabled",
+  "status",
+  "status_reason",
+  "worker_name",
+  "last_event",
+  "last_event_at",
+  "last_error",
+  "last_error_at",
+  "trigger_refs",
+  "mode",
+  "runtime_ref",
+  "entrypoint",
+  "poll_interval",
+  "config",
+];
+
+function remark({ status, status_reason, last_error, failures }: JsonObject): string {
+  return toText((status === "failed" || failures ? last_error : status_reason) ?? null);
+}
+
+function addTokenCommands(sensor: Command): void {
+  const token = sensor.command("token").description("Manage the tokens of sensors that run elsewhere");
+  token
+    .command("create <ref>")
+    .description("Make a token and print it")
+    .requiredOption("--trigger <ref...>", "the triggers that it may emit and read")
+    .option("--ttl <seconds>", "its life, from 3600 to 259200 (default: 86400)", countArgument)
+    .action(
+      online<{ trigger: string[]; ttl?: number }>(async ({ api, out, subject, options }) => {
+        const issued = await api.call("POST", "/auth/sensor-token", {
+          sensor_ref: subject,
+          trigger_types: options.trigger,
+          ttl_seconds: options.ttl,
+        });
+        await out.print(issued, String(issued.token));
+      }),
+    );
+  token
+    .command("revoke <ref>")
+    .description("End every token that was made for the sensor")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const reply = await api.call("POST", "/auth/sensor-token/revoke", { sensor_ref: subject });
+        await out.print(reply, String(reply.message));
+      }),
+    );
+}
 
 export function addSensorCommands(program: Command): void {
-  const sensor = program.command("sensor").description("List what watches the world for events");
+  const sensor = program.command("sensor").description("See and control what watches the world for events");
   sensor
     .command("list")
     .description("List sensors")
     .option("--pack <ref>", "only this pack's")
     .action(
       online<{ pack?: string }>(async ({ api, out, options }) => {
-        await out.list(
-          await api.list(path`/sensors`, { pack_ref: options.pack }),
-          { ref: "ref", enabled: "enabled", triggers: "trigger_refs" },
-          "No sensors.",
-        );
+        const columns = {
+          ref: "ref",
+          status: "status",
+          "runs on": "worker_name",
+          "last event": "last_event_at",
+          remark,
+        };
+        await out.list(await api.list(path`/sensors`, { pack_ref: options.pack }), columns, "No sensors.");
       }),
     );
   sensor
     .command("show <ref>")
-    .description("Show a sensor")
+    .description("Show a sensor, with its state and last error")
+    .action(
+      online(async ({ api, out, subject }) => out.show(await api.call("GET", path`/sensors/${subject}`), FIELDS)),
+    );
+  sensor
+    .command("logs <ref>")
+    .description("Print a sensor's latest lines")
+    .option("-n, --limit <count>", "how many", countArgument, 100)
+    .option("-f, --follow", "go on printing new ones; with --json, one object a line")
+    .action(
+      online<{ limit: number; follow?: boolean }>(async ({ api, out, subject, options: { limit, follow } }) => {
+        const read = async (after: string, count: number): Promise<JsonObject[]> =>
+          asObjects(
+            childOf(await api.json("GET", `${path`/sensors/${subject}/logs`}?after=${after}&limit=${count}`), "data"),
+          );
+        const format = ({ created, stream, line }: JsonObject): string =>
+          `${created} ${String(stream).padEnd(6)} ${line}`;
+        let lines = await read("0", limit);
+        if (!follow) return out.print(lines, lines.map(format).join("\n") || "It has printed nothing.");
+        for (let after = "0"; ; lines = await read(after, 1000)) {
+          for (const line of lines)
+            process.stdout.write(`${out.forPeople ? printable(format(line)) : stringifyJson(line)}\n`);
+          after = String(lines.at(-1)?.id ?? after);
+          await pause(FOLLOW_MS);
+        }
+      }),
+    );
+  sensor
+    .command("restart <ref>")
+    .description("Start a sensor again now, with its failures forgiven")
     .action(
       online(async ({ api, out, subject }) => {
-        await out.show(await api.call("GET", path`/sensors/${subject}`), [
-          "ref",
-          "label",
-          "description",
-          "enabled",
-          "trigger_refs",
-          "mode",
-          "runtime_ref",
-          "entrypoint",
-          "config",
-        ]);
+        const found = await api.call("POST", path`/sensors/${subject}/restart`);
+        await out.print(
+          found,
+          found.worker_name ? `${subject} is being restarted` : `${subject} is not running: ${found.status_reason}`,
+        );
       }),
     );
   addSwitches(sensor);
+  addTokenCommands(sensor);
 }

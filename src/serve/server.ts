@@ -116,7 +116,7 @@ export async function startServer(config: Config, chosen: Set<RoleName>, log: Lo
       onStop(announceLocalServer(config.data_dir, http.localUrl, localToken));
       onStop(http.close);
       adopt("api", api);
-      http.serve(api.listener);
+      http.serve(api.listener, api.socket);
     } else {
       http.serve(serveRoutes(basics, probes));
     }

@@ -24,6 +24,35 @@ execution_config:
     # -I keeps a pack's own modules from standing in for the ones that pip imports.
     install_command:
       ["{interpreter}", -I, -m, pip, install, --disable-pip-version-check, --no-input, -r, "{manifest_path}"]
+  poll_args:
+    - -c
+    - |
+      import importlib.util, json, os, sys
+
+      # The events get the real stdout to themselves, and whatever the sensor prints goes to its log.
+      result = os.fdopen(os.dup(1), "w")
+      os.dup2(2, 1)
+      del sys.argv[0]
+      sys.path[0] = os.path.dirname(sys.argv[0])
+      from importlib.machinery import SourceFileLoader
+      loader = SourceFileLoader("attune_sensor", sys.argv[0])
+      module = sys.modules[loader.name] = importlib.util.module_from_spec(importlib.util.spec_from_loader(loader.name, loader))
+      loader.exec_module(module)
+      if not hasattr(module, "poll_sensor"):
+          sys.exit(os.path.basename(sys.argv[0]) + " defines no poll_sensor(config)")
+
+      async def gather(found):
+          return [each async for each in found] if hasattr(found, "__aiter__") else await found
+
+      found = module.poll_sensor(json.load(sys.stdin)["config"])
+      if hasattr(found, "__await__") or hasattr(found, "__aiter__"):
+          import asyncio
+          found = asyncio.run(gather(found))
+      many = hasattr(found, "__iter__") and not isinstance(found, (dict, str))
+      events = [each for each in (found if many else [found]) if each is not None]
+      plain = lambda value: value.isoformat() if hasattr(value, "isoformat") else str(value)
+      json.dump({"events": events}, result, default=plain, allow_nan=False)
+      result.close()
   env_vars:
     PATH: { operation: prepend, value: "{env_dir}/bin" }
     PYTHONPATH: { operation: prepend, value: "{pack_dir}/lib" }

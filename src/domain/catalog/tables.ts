@@ -68,6 +68,8 @@ export const revisions = pgTable(
   (table) => [
     primaryKey({ columns: [table.kind, table.ref, table.valid_from] }),
     index().on(table.trigger_ref).where(sql`trigger_ref is not null`),
+    index().on(table.valid_from),
+    index().on(table.valid_to).where(sql`valid_to is not null`),
   ],
 );
 

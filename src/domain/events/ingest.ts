@@ -9,6 +9,7 @@ import { isEnabled, type Rule, type Snapshot, type Trigger } from "../catalog/sn
 import { announceExecutions, type ExecutionNews, wakeExecutors } from "../executions/news.ts";
 import type { Matcher } from "../rules/match.ts";
 import { HOSTNAME } from "../rules/scope.ts";
+import { announceEvents } from "./news.ts";
 import { findEarlierEvent } from "./queries.ts";
 import { type Event, type MatchedEvent, reserveEvents, type StoredFiring, storeEvents } from "./store.ts";
 
@@ -63,8 +64,11 @@ export class Ingest {
     const outcomes = requests.map((request, index) => this.match(snapshot, request, ids[index] ?? 0, now));
     const matched = outcomes.filter((outcome): outcome is MatchedEvent => !(outcome instanceof UserError));
     const result = await this.store(matched, snapshot.revision);
-    this.announce(matched, result.firings);
     const stored = new Set(result.stored);
+    this.announce(
+      matched.filter(({ event }) => stored.has(event.id)),
+      result.firings,
+    );
     const settle = async (outcome: MatchedEvent | UserError): Promise<Accepted | UserError> => {
       if (outcome instanceof UserError) return outcome;
       if (stored.has(outcome.event.id)) return { event: outcome.event, repeated: false };
@@ -125,6 +129,7 @@ export class Ingest {
 
   private announce(matched: MatchedEvent[], stored: StoredFiring[]): void {
     const ids = new Map(stored.map((firing) => [`${firing.event} ${firing.rule_ref}`, firing]));
+    announceEvents(this.link, matched, (event, rule) => ids.get(`${event} ${rule}`));
     const news = matched.flatMap(({ event, firings }) =>
       firings.flatMap((firing): ExecutionNews[] => {
         const { execution: id, enforcement = null } = ids.get(`${event.id} ${firing.rule.ref}`) ?? {};

@@ -28,6 +28,7 @@ export const events = pgTable(
   },
   (table) => [
     index().on(table.trigger_ref, table.id),
+    index().on(table.source, table.id).where(sql`source is not null`),
     index().on(table.rule_ref, table.id).where(sql`rule_ref is not null`),
     uniqueIndex().on(table.trigger_ref, table.idempotency_key).where(sql`idempotency_key is not null`),
   ],

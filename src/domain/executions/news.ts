@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { type Link, topic } from "../../platform/bus/link.ts";
+import { type Link, type Topic, topic } from "../../platform/bus/link.ts";
 import { EXECUTORS, wake } from "../workers/protocol.ts";
 import { STATUSES } from "./plan.ts";
 
@@ -42,10 +42,13 @@ export function newsOf(rows: readonly { news: string }[]): ExecutionNews[] {
 /** Keeps a message under the size at which every listener would have to fetch it. */
 const NEWS_PER_MESSAGE = 200;
 
+export function announceInBatches<News>(link: Link, about: Topic<News[], unknown>, news: News[]): void {
+  for (let start = 0; start < news.length; start += NEWS_PER_MESSAGE)
+    link.notify(NEWS_ADDRESS, about, news.slice(start, start + NEWS_PER_MESSAGE));
+}
+
 export function announceExecutions(link: Link, news: ExecutionNews[]): void {
-  for (let start = 0; start < news.length; start += NEWS_PER_MESSAGE) {
-    link.notify(NEWS_ADDRESS, executionNews, news.slice(start, start + NEWS_PER_MESSAGE));
-  }
+  announceInBatches(link, executionNews, news);
 }
 
 export function wakeExecutors(link: Link): void {

@@ -69,6 +69,7 @@ export function withinScope(
   };
   const conditions = scopesOf(principal, permission).map((scope) => {
     if (
+      scope.trigger_refs ||
       scope.owner_types ||
       scope.owner_refs ||
       typeof scope.encrypted === "boolean" ||

@@ -1,10 +1,11 @@
 import { UserError } from "../../platform/errors.ts";
 import { childOf, type Json, type JsonObject, jsonEquals } from "../../platform/json.ts";
 import { CONSTRAINT_NAMES, type Constraints, type Grant, type Permission, RESOURCES, VERBS } from "./grants.ts";
+import type { SensorClaims, Verified } from "./tokens.ts";
 
 /** Who is calling, and what they may do. */
 export interface Principal {
-  kind: "access" | "api_token" | "execution";
+  kind: "access" | "api_token" | "execution" | "sensor";
   identity: number | null;
   login: string;
   attributes: JsonObject;
@@ -12,6 +13,9 @@ export interface Principal {
   grants: Grant[];
   /** The execution that an execution token belongs to. */
   execution?: { id: number; action_ref: string };
+  sensor?: { ref: string; trigger_types: string[]; claims: Verified<SensorClaims> };
+  /** When its token ends by itself, in milliseconds since the epoch. */
+  expiresAt?: number;
 }
 
 /** What constraints are held against. A constraint on a fact that the target lacks does not hold. */
@@ -19,6 +23,8 @@ export interface Target {
   id?: number;
   ref?: string;
   pack_ref?: string | null;
+  /** A rule's trigger. */
+  trigger_ref?: string;
   owner_identity?: number | null;
   owner_type?: string;
   owner_ref?: string | null;
@@ -53,6 +59,7 @@ function within(scope: Constraints, target: Target, { identity, execution }: Pri
   return (
     among(scope.pack_refs, target.pack_ref) &&
     among(scope.refs, target.ref) &&
+    among(scope.trigger_refs, target.trigger_ref) &&
     among(scope.ids, target.id) &&
     among(scope.owner_types, target.owner_type) &&
     among(scope.owner_refs, target.owner_ref) &&

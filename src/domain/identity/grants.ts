@@ -45,6 +45,7 @@ const Names = v.pipe(v.array(shortText()), v.maxLength(1000));
 const Constraints = v.looseObject({
   pack_refs: v.nullish(Names),
   refs: v.nullish(Names),
+  trigger_refs: v.nullish(Names),
   ids: v.nullish(v.array(v.number())),
   owner: v.nullish(keyword(["self", "any", "none"])),
   owner_types: v.nullish(Names),

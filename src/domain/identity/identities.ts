@@ -76,6 +76,14 @@ export async function updateIdentity(
     .where(eq(identities.id, id));
 }
 
+/** Ends the refresh tokens of a person, and all tokens of a sensor. */
+export async function voidTokens(db: Queryable, id: number): Promise<void> {
+  await db
+    .update(identities)
+    .set({ password_epoch: sql`password_epoch + 1`, updated: sql`now()` })
+    .where(eq(identities.id, id));
+}
+
 export async function deleteIdentity(db: Queryable, id: number): Promise<void> {
   await db.delete(identities).where(eq(identities.id, id));
 }

@@ -20,9 +20,23 @@ const Claims = v.variant("token_type", [
       permission_set_refs: v.array(v.string()),
     }),
   }),
+  v.object({
+    ...common,
+    token_type: v.literal("sensor"),
+    scope: v.literal("sensor"),
+    // A token lasts for a lease when Attune runs the sensor, and otherwise for an epoch of the sensor's identity.
+    metadata: v.object({
+      trigger_types: v.array(v.string()),
+      pack_ref: v.string(),
+      lease: v.optional(v.object({ sensor: v.number(), epoch: v.number() })),
+      epoch: v.optional(v.number()),
+    }),
+  }),
 ]);
 
 export type Claims = v.InferOutput<typeof Claims>;
+export type SensorClaims = Extract<Claims, { token_type: "sensor" }>;
+export type Verified<T> = T & { iat: number; exp: number };
 
 /** A missing or bad token. It has an error body of its own, which clients of upstream expect. */
 export class TokenError extends UserError {
@@ -42,11 +56,11 @@ export class Tokens {
     return jwt.sign(claims, this.key, { algorithm: "HS256", expiresIn: Math.ceil(lifeSeconds) });
   }
 
-  verify(token: string): Claims & { exp: number } {
-    let claims: Claims & { exp: number };
+  verify(token: string): Verified<Claims> {
+    let claims: Verified<Claims>;
     try {
       const payload = jwt.verify(token, this.key, { algorithms: ["HS256"], ignoreExpiration: true });
-      claims = { ...v.parse(Claims, payload), ...v.parse(v.object({ exp: v.number() }), payload) };
+      claims = { ...v.parse(Claims, payload), ...v.parse(v.object({ iat: v.number(), exp: v.number() }), payload) };
     } catch {
       throw new TokenError("The token is not valid");
     }

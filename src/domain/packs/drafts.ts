@@ -11,6 +11,8 @@ import { checkRule } from "../rules/check.ts";
 import { NATIVE, SHELL, shortName } from "../runtimes/definition.ts";
 import { BUILT_IN_PREFIX, chooseRuntime, looksLikeFile } from "../runtimes/resolve.ts";
 import { schemaNotes } from "../schemas/validate.ts";
+import { compileSensorConfig } from "../sensors/config.ts";
+import { checkStillToCome } from "../timers/schedule.ts";
 import { staysInside } from "./bundle.ts";
 import * as shapes from "./file-shapes.ts";
 import { COMPONENT_FOLDERS } from "./layout.ts";
@@ -213,11 +215,13 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
     checkReference(parsed, "trigger_ref", "triggers", rule.trigger_ref, context);
     checkReference(parsed, "action_ref", "actions", rule.action_ref, context);
     report(checkRule(rule, context.view), parsed.error);
+    report(checkStillToCome(rule.trigger_ref, trigger_params, Date.now()), parsed.warn);
     return rule;
   }),
 
   sensors: drafter(shapes.sensorFile, (parsed, context) => {
     const { trigger_types, config, mode, poll_interval, timeout } = parsed.value;
+    report(compileSensorConfig(config).problems, parsed.error);
     const trigger_refs = trigger_types.map((ref) => qualify(ref, context.packRef));
     for (const ref of trigger_refs) checkReference(parsed, "trigger_types", "triggers", ref, context);
     return {

@@ -6,6 +6,7 @@ import { keysByName } from "../keys/scope.ts";
 import { fieldsOf, isSet, withDefaults } from "../schemas/fields.ts";
 import { validateValues } from "../schemas/validate.ts";
 import { isRedacted } from "../secrets/redaction.ts";
+import { checkWatch } from "../sensors/watched-files.ts";
 import { checkSchedule } from "../timers/schedule.ts";
 import { compileRule, type RuleLogic } from "./compile.ts";
 
@@ -106,7 +107,11 @@ export function checkRule(rule: Draft<"rules">, definitions: Definitions): Probl
     ...checkKeyNames("trigger_params", triggerParams),
     ...checkEventUse(actionSchema, rule),
     ...triggerProblems,
-    ...(fixedSchedule ? checkSchedule(rule.trigger_ref, withDefaults(triggerSchema, rule.trigger_params)) : []),
+    ...(fixedSchedule
+      ? [checkSchedule, checkWatch].flatMap((check) =>
+          check(rule.trigger_ref, withDefaults(triggerSchema, rule.trigger_params)),
+        )
+      : []),
   ];
 }
 

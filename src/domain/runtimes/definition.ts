@@ -50,6 +50,8 @@ export const ExecutionConfig = v.looseObject({
     }),
   ),
   dependencies: v.nullish(v.looseObject({ manifest_file: v.nullish(v.string()), install_command: v.nullish(Argv) })),
+  /** Arguments, before the entry file, that make the interpreter call a poll sensor's `poll_sensor` and print its events. */
+  poll_args: v.nullish(Argv),
   env_vars: v.nullish(v.record(v.string(), EnvVar)),
   inline_execution: v.nullish(
     v.looseObject({

@@ -1,23 +1,197 @@
+import { Cron } from "croner";
 import * as v from "valibot";
 import type { Problem } from "../../expression/template.ts";
+import { messageOf } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
-import { keyword, parseInput, problemsOf, wholeNumber } from "../../platform/shapes.ts";
+import { keyword, problemsOf, shortText, wholeNumber } from "../../platform/shapes.ts";
+import { didYouMean } from "../../platform/text.ts";
 
-export const INTERVAL_TRIGGER = "core.intervaltimer";
+/** When a timer is due. Times are in milliseconds since the epoch. */
+export interface Schedule {
+  missed: "skip" | "once" | "all";
+  /** How long before the rule was enabled a due time may lie and still fire. */
+  graceMs: number;
+  /** The first due time after the previous one, or after the start. Nothing when there are no more. */
+  next(after: number): number | undefined;
+  /** The last `count` due times after `after` and not after `until`, oldest first. */
+  last(count: number, after: number, until: number): number[];
+  /** What its events carry besides the fields that all timers have. */
+  payload(due: number, now: number): JsonObject;
+}
+
+export type ScheduleResult = { schedule: Schedule } | { problems: Problem[] };
 
 const UNIT_SECONDS = { seconds: 1, minutes: 60, hours: 3600, days: 86_400 };
+const LONGEST_INTERVAL_SECONDS = 3650 * 86_400;
+/** So that "now" can be asked for, although saving the rule takes a moment. */
+const ONE_SHOT_GRACE_MS = 60_000;
 
-const Interval = v.object({
-  interval: v.nullish(wholeNumber(1, 1_000_000), 60),
-  unit: v.nullish(keyword(["seconds", "minutes", "hours", "days"]), "seconds"),
-});
+function isTimeZone(timeZone: string): boolean {
+  try {
+    return Boolean(new Intl.DateTimeFormat("en", { timeZone }));
+  } catch {
+    return false;
+  }
+}
 
-export function intervalSeconds(params: JsonObject): number {
-  const { interval, unit } = parseInput(Interval, params);
-  return interval * UNIT_SECONDS[unit];
+const missed = v.nullish(keyword(["skip", "once", "all"]), "once");
+const timezone = v.nullish(
+  v.pipe(shortText(100), v.check(isTimeZone, "must be an IANA time zone, such as Europe/Oslo")),
+  "UTC",
+);
+const Unit = v.pipe(
+  v.string(),
+  v.transform((unit) => unit.replace(/s?$/i, "s")),
+  keyword(["seconds", "minutes", "hours", "days"]),
+);
+
+const iso = (time: number): string => new Date(time).toISOString();
+
+function kind<Entries extends v.ObjectEntries>(
+  entries: Entries,
+  build: (
+    params: v.InferOutput<v.ObjectSchema<Entries, undefined>>,
+    refuse: (key: string, message: string) => ScheduleResult,
+  ) => ScheduleResult,
+): (params: JsonObject) => ScheduleResult {
+  return (params) => {
+    const known = Object.keys(entries);
+    // Every setting has a default, so a misspelt one would silently give another schedule.
+    const misspelt = Object.keys(params).filter((key) => !known.includes(key) && didYouMean(key, known));
+    const parsed = v.safeParse(v.object(entries), params);
+    const problems = [
+      ...misspelt.map((key) => ({ path: [key], message: `is not a setting of this timer${didYouMean(key, known)}` })),
+      ...problemsOf(parsed.issues ?? []),
+    ];
+    return parsed.success && problems.length === 0
+      ? build(parsed.output, (key, message) => ({ problems: [{ path: [key], message }] }))
+      : { problems };
+  };
+}
+
+const interval = kind(
+  { interval: v.nullish(wholeNumber(1, LONGEST_INTERVAL_SECONDS), 60), unit: v.nullish(Unit, "seconds"), missed },
+  (params, refuse) => {
+    const interval_seconds = params.interval * UNIT_SECONDS[params.unit];
+    if (interval_seconds > LONGEST_INTERVAL_SECONDS) return refuse("interval", "must be ten years at most");
+    const ms = interval_seconds * 1000;
+    const last = (count: number, after: number, until: number): number[] => {
+      const passed = Math.max(0, Math.floor((until - after) / ms));
+      return Array.from({ length: Math.min(count, passed) }, (_, back) => after + (passed - back) * ms).reverse();
+    };
+    return {
+      schedule: {
+        missed: params.missed,
+        graceMs: 0,
+        next: (after) => after + ms,
+        last,
+        payload: () => ({ type: "interval", interval_seconds }),
+      },
+    };
+  },
+);
+
+const cron = kind(
+  { expression: v.nullish(shortText()), cron: v.nullish(shortText()), timezone, missed },
+  (params, refuse) => {
+    const key = params.expression || !params.cron ? "expression" : "cron";
+    const expression = params[key]?.trim();
+    if (!expression) return refuse(key, "is required");
+    if (![5, 6].includes(expression.split(/\s+/).length) && !expression.startsWith("@")) {
+      return refuse(key, "must have five fields (minute hour day month weekday), or six with the second first");
+    }
+    try {
+      if (expression.includes(":")) throw new Error("it has a colon");
+      // As in Vixie cron: `0/15` is allowed, and `30 2,14 * * *` keeps to its hours when the clocks change.
+      const job = new Cron(expression, { timezone: params.timezone, sloppyRanges: true, fixedTimeRule: "no-wildcard" });
+      const next = (after: number): number | undefined => job.nextRun(new Date(after))?.getTime();
+      if (next(0) === undefined) return refuse(key, "names a date that never comes");
+      const last = (count: number, after: number, until: number): number[] =>
+        job
+          .previousRuns(count, new Date(Math.floor(until / 1000) * 1000 + 1000))
+          .map((date) => date.getTime())
+          .filter((due) => due > after && due <= until)
+          .sort((a, b) => a - b);
+      const payload = (due: number): JsonObject => {
+        const following = next(due);
+        return { type: "cron", expression, timezone: params.timezone, next_fire_at: following ? iso(following) : null };
+      };
+      return { schedule: { missed: params.missed, graceMs: 0, next, last, payload } };
+    } catch (error) {
+      return refuse(key, `is not a cron expression: ${messageOf(error).replace("CronPattern: ", "")}`);
+    }
+  },
+);
+
+const DATE_TIME = /^(\d{4}-\d\d-\d\d)[T ]((?:[01]\d|2[0-3]):[0-5]\d)(:[0-5]\d)?(\.\d+)? ?(Z|[+-]\d\d:?\d\d)?$/i;
+
+/** A time without an offset is local to the zone. */
+function instantOf(text: string, zone: string): number | undefined {
+  const [, date, time, second = ":00", fraction = "", offset] = DATE_TIME.exec(text.trim()) ?? [];
+  const day = Date.parse(`${date}T00:00:00Z`);
+  // Date.parse would roll 30 February over into March.
+  if (Number.isNaN(day) || !iso(day).startsWith(`${date}`)) return undefined;
+  const local = `${date}T${time}${second}`;
+  const instant = offset
+    ? Date.parse(local + offset.toUpperCase())
+    : new Cron(local, { timezone: zone }).getOnce()?.getTime();
+  return instant === undefined || Number.isNaN(instant)
+    ? undefined
+    : instant + Math.floor(Number(`0${fraction}`) * 1000);
+}
+
+const oneShot = kind(
+  { fire_at: v.nullish(shortText()), datetime: v.nullish(shortText()), timezone, missed },
+  (params, refuse) => {
+    const key = params.fire_at || !params.datetime ? "fire_at" : "datetime";
+    const text = params[key];
+    if (!text) return refuse(key, "is required");
+    const at = instantOf(text, params.timezone);
+    if (at === undefined)
+      return refuse(
+        key,
+        "must be a date and time, such as 2027-03-14T09:00:00Z, or without the Z for the rule's timezone",
+      );
+    return {
+      schedule: {
+        missed: params.missed,
+        graceMs: ONE_SHOT_GRACE_MS,
+        next: (after) => (at > after ? at : undefined),
+        last: (_, after, until) => (at > after && at <= until ? [at] : []),
+        payload: (_, now) => ({ type: "one_shot", fire_at: iso(at), timezone: params.timezone, delay_ms: now - at }),
+      },
+    };
+  },
+);
+
+const KINDS = new Map(
+  Object.entries({
+    "core.intervaltimer": interval,
+    "core.timer": interval,
+    "core.crontimer": cron,
+    "core.datetimetimer": oneShot,
+  }),
+);
+
+export function isTimer(triggerRef: string): boolean {
+  return KINDS.has(triggerRef);
+}
+
+/** Nothing for a trigger that is no timer. */
+export function parseSchedule(triggerRef: string, params: JsonObject): ScheduleResult | undefined {
+  const result = KINDS.get(triggerRef)?.(params);
+  if (!result || "schedule" in result) return result;
+  return { problems: result.problems.map(({ path, message }) => ({ path: ["trigger_params", ...path], message })) };
 }
 
 export function checkSchedule(triggerRef: string, params: JsonObject): Problem[] {
-  const issues = triggerRef === INTERVAL_TRIGGER ? (v.safeParse(Interval, params).issues ?? []) : [];
-  return problemsOf(issues).map(({ path, message }) => ({ path: ["trigger_params", ...path], message }));
+  const result = parseSchedule(triggerRef, params);
+  return result && "problems" in result ? result.problems : [];
+}
+
+/** For a schedule that is being set now. A rule that was saved in time stays valid after its moment has passed. */
+export function checkStillToCome(triggerRef: string, params: JsonObject, now: number): Problem[] {
+  const result = parseSchedule(triggerRef, params);
+  const passed = result && "schedule" in result && result.schedule.next(now - result.schedule.graceMs) === undefined;
+  return passed ? [{ path: ["trigger_params"], message: "its time has passed, so it would never fire" }] : [];
 }

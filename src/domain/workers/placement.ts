@@ -23,6 +23,7 @@ export function canTake(worker: Abilities, { runtimes, labels }: Needs): boolean
 export function whyUnplaceable(
   workers: (Abilities & { cordoned: boolean; status: string })[],
   needs: Needs,
+  noun = "worker",
 ): string | null {
   const fit = workers.filter((worker) => canTake(worker, needs));
   if (fit.some(({ cordoned, status }) => !cordoned && status === "active")) return null;
@@ -33,7 +34,7 @@ export function whyUnplaceable(
     ...Object.entries(needs.labels).map(([name, value]) => `the label ${name}=${value}`),
   ];
   const having = wants.length > 0 ? ` with ${wants.join(" and ")}` : "";
-  return fit.length > 0 ? `every worker${having} is cordoned or stopping` : `there is no active worker${having}`;
+  return fit.length > 0 ? `every ${noun}${having} is cordoned or stopping` : `there is no active ${noun}${having}`;
 }
 
 /** Serves the lanes in turn, in the order given, and gives each execution to the fit worker that has the most free slots. */

@@ -48,9 +48,9 @@ export function expireWorkers(db: Queryable, listeningSeconds: number): Promise<
     .returning();
 }
 
-export function liveWorkers(db: Queryable): Promise<Worker[]> {
+export function liveWorkers(db: Queryable, role: Worker["worker_role"]): Promise<Worker[]> {
   return db
     .select()
     .from(workers)
-    .where(and(eq(workers.worker_role, "action"), ne(workers.status, "inactive")));
+    .where(and(eq(workers.worker_role, role), ne(workers.status, "inactive")));
 }

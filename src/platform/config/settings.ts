@@ -61,6 +61,16 @@ export const settings = {
   "worker.runtime_check_timeout": setting(seconds(0.1, 300), 10),
   "worker.launcher": setting(oneOf("auto", "child_process"), "auto"),
   "worker.pass_env": setting(list, []),
+  "sensor.name": optional(name, "ATTUNE_SENSOR_NAME"),
+  "sensor.capabilities.runtimes": optional(list, "ATTUNE_SENSOR_RUNTIMES"),
+  "sensor.labels": setting(labels, {}),
+  "sensor.poll_interval": setting(seconds(0.01, 365 * DAY), 30),
+  "sensor.sensor_timeout": setting(seconds(0.01, DAY), 30),
+  "sensor.max_output_bytes": setting(integer(1024, 32 * MIB), 10 * MIB),
+  "sensor.max_restart_attempts": setting(integer(1, 1000), 3),
+  "sensor.restart_delay": setting(seconds(0.01, 3600), 5),
+  "sensor.token_ttl": setting(integer(4, 3 * DAY), DAY),
+  "sensor.pass_env": setting(list, []),
 };
 
 export type SettingKey = keyof typeof settings;
@@ -68,6 +78,7 @@ export type Config = { [Key in SettingKey]: (typeof settings)[Key]["fallback"] }
 
 /** Other names under which a setting is also read. */
 export const ALIASES: Record<string, SettingKey> = {
+  "sensor.timeout": "sensor.sensor_timeout",
   "worker.max_concurrent_executions": "worker.max_concurrent_tasks",
   "worker.capabilities.max_concurrent_executions": "worker.max_concurrent_tasks",
 };

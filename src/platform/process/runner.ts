@@ -11,7 +11,8 @@ import { endTree, TREE_VARIABLE } from "./tree.ts";
 
 export interface RunOptions {
   stdin?: string;
-  stdout(chunk: Buffer): void;
+  /** While a promise that it returns is pending, no more is read, and so the child's writes come to wait. */
+  stdout(chunk: Buffer): void | Promise<void>;
   stderr(chunk: Buffer): void;
   /** Aborting ends the process and all its descendants. */
   signal: AbortSignal;
@@ -125,7 +126,7 @@ export class ProcessRunner {
   ): Promise<Exit> {
     // A child that does not read its input is no error.
     child.stdin.on("error", () => {}).end(stdin);
-    const drained = Promise.all([drain(child.stdout, stdout), drain(child.stderr, stderr)]);
+    const drained = Promise.all([drain(child.stdout, stdout, child.exited), drain(child.stderr, stderr, child.exited)]);
     let ending: Promise<void> | undefined;
     const end = (): void => {
       ending ??= endTree({ groups: [child.pid], tag }, graceMs ?? this.graceMs).catch(
@@ -148,8 +149,18 @@ export class ProcessRunner {
   }
 }
 
-function drain(stream: Readable, receive: (chunk: Buffer) => void): Promise<void> {
+function drain(stream: Readable, receive: RunOptions["stdout"], exited: Promise<unknown>): Promise<void> {
+  // Once the child has gone there is nobody left to slow down, and what is in the pipe must still be read.
+  let gone = false;
+  const resume = (): void => void stream.resume();
+  void exited.then(() => (gone = true)).then(resume);
+  const onData = (chunk: Buffer): void => {
+    const pending = receive(chunk);
+    if (!pending || gone) return;
+    stream.pause();
+    pending.then(resume, resume);
+  };
   return new Promise((resolve) => {
-    stream.on("data", receive).once("end", resolve).on("error", resolve);
+    stream.on("data", onData).once("end", resolve).on("error", resolve);
   });
 }

@@ -20,10 +20,12 @@ import { packRoutes } from "./routes/packs.ts";
 import { referenceRoutes } from "./routes/reference.ts";
 import { ruleRoutes } from "./routes/rules.ts";
 import { runtimeRoutes } from "./routes/runtimes.ts";
+import { sensorTokenRoutes } from "./routes/sensor-tokens.ts";
 import { sensorRoutes } from "./routes/sensors.ts";
 import { triggerRoutes } from "./routes/triggers.ts";
 import { webhookRoutes } from "./routes/webhooks.ts";
 import { workerRoutes } from "./routes/workers.ts";
+import { serveSocket, type UpgradeListener } from "./socket/socket.ts";
 
 const RESOURCES = [
   authRoutes,
@@ -43,10 +45,15 @@ const RESOURCES = [
   workerRoutes,
   identityRoutes,
   apiTokenRoutes,
+  sensorTokenRoutes,
 ];
 
 /** `health` are the routes that every process has, whatever its roles. */
-export function startApi(engine: Engine, health: Route[], localToken: string): Role & { listener: RequestListener } {
+export function startApi(
+  engine: Engine,
+  health: Route[],
+  localToken: string,
+): Role & { listener: RequestListener; socket: UpgradeListener } {
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   const api: Api = {
@@ -55,8 +62,10 @@ export function startApi(engine: Engine, health: Route[], localToken: string): R
     closing: closing.signal,
   };
   const routes = [...RESOURCES.flatMap((routesOf) => routesOf(api)), ...health];
+  const authenticate = authenticator(engine, localToken);
   return {
-    listener: serveRoutes(engine, [...routes, ...referenceRoutes(routes)], authenticator(engine, localToken)),
+    socket: serveSocket(api, authenticate),
+    listener: serveRoutes(engine, [...routes, ...referenceRoutes(routes)], authenticate),
     trouble: () => undefined,
     stop: async () => {
       closing.abort();

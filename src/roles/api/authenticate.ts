@@ -7,8 +7,10 @@ import { API_TOKEN_PREFIX, useApiToken } from "../../domain/identity/api-tokens.
 import { STANDARD_SET } from "../../domain/identity/delegation.ts";
 import { EVERY_GRANT, type Grant } from "../../domain/identity/grants.ts";
 import { ADMIN_SET, findIdentity, type Identity } from "../../domain/identity/identities.ts";
-import { type Claims, TokenError } from "../../domain/identity/tokens.ts";
+import { type Claims, type SensorClaims, TokenError, type Verified } from "../../domain/identity/tokens.ts";
 import { standardGrants } from "../../domain/keys/scope.ts";
+import { sensorGrants } from "../../domain/sensors/grants.ts";
+import { leaseHolds } from "../../domain/sensors/leases.ts";
 import { UserError } from "../../platform/errors.ts";
 
 export type Authenticate = (authorization: string | undefined) => Promise<Principal>;
@@ -80,6 +82,27 @@ export function authenticator({ db, tokens, catalog }: Engine, localToken: strin
     };
   }
 
+  async function sensor(claims: Verified<SensorClaims>): Promise<Principal> {
+    const {
+      login: ref,
+      metadata: { trigger_types, pack_ref, lease, epoch },
+    } = claims;
+    const identity = lease ? undefined : await findIdentity(db, { id: Number(claims.sub) });
+    if (lease && !(await leaseHolds(db, lease))) throw new TokenError("The token's sensor has been stopped or moved");
+    if (!lease && (!identity || identity.password_epoch !== epoch)) throw new TokenError("The token was revoked");
+    if (identity) refuseFrozen(identity);
+    const grants = sensorGrants(ref, pack_ref, trigger_types);
+    return {
+      kind: "sensor",
+      identity: identity?.id ?? null,
+      login: ref,
+      attributes: {},
+      permissionSets: [],
+      grants,
+      sensor: { ref, trigger_types, claims },
+    };
+  }
+
   async function holderOf(apiToken: string): Promise<Principal> {
     const id = await useApiToken(db, apiToken);
     if (id === undefined) throw new TokenError("The API token is unknown, revoked or expired");
@@ -93,6 +116,8 @@ export function authenticator({ db, tokens, catalog }: Engine, localToken: strin
     if (token.startsWith(API_TOKEN_PREFIX)) return holderOf(token);
     const claims = tokens.verify(token);
     if (claims.token_type === "refresh") throw new TokenError("A refresh token works only at /auth/refresh");
-    return claims.token_type === "execution" ? script(claims) : person("access", Number(claims.sub));
+    if (claims.token_type === "execution") return script(claims);
+    const caller = await (claims.token_type === "sensor" ? sensor(claims) : person("access", Number(claims.sub)));
+    return { ...caller, expiresAt: claims.exp * 1000 };
   };
 }

@@ -46,7 +46,7 @@ export class Sweeper {
     const previous = this.lastSweep;
     this.lastSweep = Number.NEGATIVE_INFINITY;
     await this.link.call(this.link.address, echo, null, LONGEST_GAP_MS);
-    const workers = await liveWorkers(db);
+    const workers = await liveWorkers(db, "action");
     // Silence during our own outage proves nothing, so every worker gets a full lease after one.
     const now = performance.now();
     if (now - previous > LONGEST_GAP_MS) this.listeningSince = now;

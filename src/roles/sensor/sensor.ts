@@ -1,19 +1,42 @@
 import { randomUUID } from "node:crypto";
 import { CATALOG_ADDRESS, catalogChanged } from "../../domain/catalog/catalog.ts";
 import type { Engine, Role } from "../../domain/engine.ts";
+import { readBundle } from "../../domain/packs/install.ts";
+import { ScriptHost } from "../../domain/scripts/script-host.ts";
+import { lookAgain, SENSOR_PROCESSES } from "../../domain/sensors/topics.ts";
 import { Link } from "../../platform/bus/link.ts";
+import { Supervisor } from "./supervisor.ts";
 import { Timers } from "./timers.ts";
 
 export async function startSensor(engine: Engine): Promise<Role> {
-  const link = new Link(engine.bus, `sensor.${randomUUID()}`, engine.log);
+  const { config, log, db, vault } = engine;
+  const host = await ScriptHost.open({
+    config,
+    log,
+    homes: "sensors",
+    declaredRuntimes: config["sensor.capabilities.runtimes"],
+    passEnv: config["sensor.pass_env"],
+    fetchBundle: (digest) => readBundle(db, vault, digest),
+    onRuntimesChanged: () => supervisor.loop.wake(),
+  });
+  const link = new Link(engine.bus, `sensor.${randomUUID()}`, log);
   const timers = new Timers(engine);
-  link.serve(CATALOG_ADDRESS, catalogChanged, () => timers.loop.wake());
+  const supervisor: Supervisor = new Supervisor(engine, host);
+  link.serve(CATALOG_ADDRESS, catalogChanged, () => {
+    timers.loop.wake();
+    supervisor.loop.wake();
+  });
+  link.serve(SENSOR_PROCESSES, lookAgain, () => supervisor.loop.wake());
   timers.loop.start();
+  supervisor.loop.start();
   return {
-    trouble: () => (timers.loop.healthy ? undefined : "it cannot reach the database"),
+    trouble: () =>
+      timers.loop.healthy && supervisor.loop.healthy ? supervisor.trouble : "it cannot reach the database",
     stop: async () => {
+      await Promise.all([timers.loop.stop(), supervisor.stop()]);
       link.close();
-      await timers.loop.stop();
+      link.notify(SENSOR_PROCESSES, lookAgain, {});
+      await host.close();
     },
   };
 }

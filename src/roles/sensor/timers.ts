@@ -1,27 +1,32 @@
-import { getRow, isEnabled, type Rule, type Snapshot } from "../../domain/catalog/snapshot.ts";
+import { getRow, type Rule, type Sensor, type Snapshot } from "../../domain/catalog/snapshot.ts";
 import type { Engine } from "../../domain/engine.ts";
-import { resolveTriggerParams } from "../../domain/rules/trigger-params.ts";
+import { activeRules } from "../../domain/sensors/demand.ts";
 import { type Progress, readProgress, saveProgress } from "../../domain/timers/progress.ts";
-import { INTERVAL_TRIGGER, intervalSeconds } from "../../domain/timers/schedule.ts";
+import type { Schedule } from "../../domain/timers/schedule.ts";
+import { scheduleOfRule, skipMissed, startingPoint } from "../../domain/timers/ticks.ts";
 import { messageOf, UserError } from "../../platform/errors.ts";
-import { childOf } from "../../platform/json.ts";
+import { childOf, stringifyJson } from "../../platform/json.ts";
 import { Loop } from "../../platform/loop.ts";
 
 const TIMER_SENSOR = "core.timer_sensor";
 /** Finds the rule change that a lost message would have announced. */
 const POLL_MS = 1000;
+/** A longer gap between two looks at the clock is downtime, and what fell due in it was missed rather than late. */
+const LONGEST_GAP_MS = 3000;
 
 interface Timer extends Progress {
   rule: Rule;
-  seconds: number;
+  schedule: Schedule;
+  due: number;
 }
 
 /** Fires the timer rules. Any number of processes may run this: a tick is unique by its rule and its number. */
 export class Timers {
   readonly loop: Loop;
   private readonly engine: Engine;
-  private timers: Timer[] = [];
-  private revision: number | undefined;
+  private timers = new Map<number, Timer>();
+  private followed: Snapshot | undefined;
+  private lastLook = 0;
 
   constructor(engine: Engine) {
     this.engine = engine;
@@ -29,74 +34,95 @@ export class Timers {
   }
 
   private async step(): Promise<number> {
-    const dueAt = ({ lastDue, seconds }: Timer): number => lastDue + seconds * 1000;
     const snapshot = await this.engine.catalog.current();
-    if (snapshot.revision !== this.revision) await this.follow(snapshot);
-    const due = this.timers.filter((timer) => dueAt(timer) <= Date.now());
-    await Promise.all(due.map((timer) => this.fire(snapshot, timer)));
-    if (due.length > 0)
+    // By the wall clock, which unlike the monotonic one runs on while a laptop sleeps.
+    if (Date.now() - this.lastLook > LONGEST_GAP_MS) [this.timers, this.followed] = [new Map(), undefined];
+    const sensor = snapshot.sensors.get(TIMER_SENSOR);
+    if (!sensor) return POLL_MS;
+    if (snapshot !== this.followed) await this.follow(snapshot, sensor);
+    this.lastLook = Date.now();
+    const due = [...this.timers.values()].filter((timer) => timer.due <= this.lastLook);
+    const outcomes = await Promise.allSettled(due.map((timer) => this.fire(sensor, timer)));
+    const fired = due.filter((_, index) => outcomes[index]?.status === "fulfilled");
+    if (fired.length > 0)
       await saveProgress(
         this.engine.db,
-        due.map((timer) => [timer.rule.id, timer]),
+        fired.map((timer) => [timer.rule.id, timer]),
       );
-    return this.timers.reduce((rest, timer) => Math.min(rest, dueAt(timer) - Date.now()), POLL_MS);
-  }
-
-  private async follow(snapshot: Snapshot): Promise<void> {
-    const { db, vault, log } = this.engine;
-    const sources = [snapshot.sensors.get(TIMER_SENSOR), snapshot.triggers.get(INTERVAL_TRIGGER)];
-    const running = sources.every((source) => source && isEnabled(snapshot, source));
-    const rules = [...snapshot.rules.values()].filter(
-      (rule) => running && rule.trigger_ref === INTERVAL_TRIGGER && isEnabled(snapshot, rule),
-    );
-    const progress = await readProgress(
-      db,
-      rules.map(({ id }) => id),
-    );
-    this.timers = rules.flatMap((rule) => {
-      const { lastDue = 0, count = 0 } = progress.get(rule.id) ?? {};
-      try {
-        const seconds = intervalSeconds(resolveTriggerParams(snapshot, vault, rule));
-        return [{ rule, seconds, count, lastDue: Math.max(lastDue, (rule.active_since ?? rule.created).getTime()) }];
-      } catch (error) {
-        log.warn({ rule: rule.ref }, `The rule's timer cannot run: ${messageOf(error)}`);
-        return [];
-      }
-    });
-    this.revision = snapshot.revision;
-  }
-
-  /** After downtime it fires once, for the latest due time. */
-  private async fire(snapshot: Snapshot, timer: Timer): Promise<void> {
-    const { rule, seconds } = timer;
-    const now = Date.now();
-    const due = now - ((now - timer.lastDue) % (seconds * 1000));
-    const count = timer.count + 1;
-    try {
-      const { event } = await this.engine.ingest.accept({
-        address: (current) => {
-          if (current.rules.get(rule.ref)?.revision !== rule.revision)
-            throw new UserError("CONFLICT", "the rule has changed");
-          return { trigger: getRow(current, "triggers", rule.trigger_ref), rule };
-        },
-        payload: {
-          type: "interval",
-          interval_seconds: seconds,
-          execution_count: count,
-          scheduled_at: new Date(due).toISOString(),
-          fired_at: new Date(now).toISOString(),
-          sensor_ref: TIMER_SENSOR,
-        },
-        config: { source: "timer", trigger_params: rule.trigger_params },
-        source: snapshot.sensors.get(TIMER_SENSOR)?.id,
-        source_ref: TIMER_SENSOR,
-        idempotency_key: `timer:${rule.id}:${count}`,
-      });
-      // When another process fired this tick first, its due time is the one that counts.
-      timer.lastDue = Math.max(timer.lastDue, Date.parse(String(childOf(event.payload, "scheduled_at"))));
-      timer.count = count;
-    } catch (error) {
-      if (!(error instanceof UserError)) throw error;
+    const failure = outcomes.find((outcome) => outcome.status === "rejected")?.reason;
+    // A refusal for any other cause means that the definitions have changed, which the next step will see.
+    if (failure && !(failure instanceof UserError && ["CONFLICT", "NOT_FOUND"].includes(failure.code))) {
+      if (fired.length === 0) this.lastLook = 0;
+      throw failure;
     }
+    let rest = POLL_MS;
+    for (const timer of this.timers.values()) rest = Math.min(rest, timer.due - Date.now());
+    return rest;
+  }
+
+  private async follow(snapshot: Snapshot, sensor: Sensor): Promise<void> {
+    const { db, vault, log } = this.engine;
+    const rules = activeRules(snapshot, sensor);
+    const before = this.followed;
+    const inputsKept = (["packs", "keys", "triggers"] as const).every((kind) => before?.[kind] === snapshot[kind]);
+    const unchanged = (rule: Rule): Timer | undefined => {
+      const timer = this.timers.get(rule.id);
+      const templated = (): boolean => stringifyJson(rule.trigger_params).includes("{{");
+      return timer?.rule === rule && (inputsKept || !templated()) ? timer : undefined;
+    };
+    const fresh = rules.filter((rule) => !unchanged(rule)).map(({ id }) => id);
+    const progress = fresh.length > 0 ? await readProgress(db, fresh) : undefined;
+    const start = (rule: Rule): Timer | undefined => {
+      try {
+        const schedule = scheduleOfRule(snapshot, vault, rule);
+        if (!schedule) return undefined;
+        const [stored, running] = [progress?.get(rule.id), this.timers.get(rule.id)];
+        const from = startingPoint(schedule, (rule.active_since ?? rule.created).getTime(), stored);
+        // A timer that was running until now has missed nothing, unless its new schedule reaches further back.
+        const lastDue = skipMissed(schedule, from, running ? Math.min(Date.now(), this.lastLook) : Date.now());
+        return {
+          rule,
+          schedule,
+          lastDue,
+          count: stored?.count ?? 0,
+          due: schedule.next(lastDue) ?? Number.POSITIVE_INFINITY,
+        };
+      } catch (error) {
+        if (before?.rules.get(rule.ref) !== rule || this.timers.has(rule.id))
+          log.warn({ rule: rule.ref }, `The rule's timer cannot run: ${messageOf(error)}`);
+        return undefined;
+      }
+    };
+    this.timers = new Map(
+      rules.flatMap((rule) => unchanged(rule) ?? start(rule) ?? []).map((timer) => [timer.rule.id, timer]),
+    );
+    this.followed = snapshot;
+  }
+
+  private async fire(sensor: Sensor, timer: Timer): Promise<void> {
+    const { rule, schedule, due } = timer;
+    const [now, count] = [Date.now(), timer.count + 1];
+    const { event } = await this.engine.ingest.accept({
+      address: (current) => {
+        if (current.rules.get(rule.ref)?.revision !== rule.revision)
+          throw new UserError("CONFLICT", "the rule has changed");
+        return { trigger: getRow(current, "triggers", rule.trigger_ref), rule };
+      },
+      payload: {
+        ...schedule.payload(due, now),
+        execution_count: count,
+        scheduled_at: new Date(due).toISOString(),
+        fired_at: new Date(now).toISOString(),
+        sensor_ref: sensor.ref,
+      },
+      config: { source: "timer", trigger_params: rule.trigger_params },
+      source: sensor.id,
+      source_ref: sensor.ref,
+      idempotency_key: `timer:${rule.id}:${count}`,
+    });
+    // When another process fired this tick first, its due time is the one that counts.
+    timer.lastDue = Math.max(timer.lastDue, Date.parse(String(childOf(event.payload, "scheduled_at"))));
+    timer.count = count;
+    timer.due = schedule.next(timer.lastDue) ?? Number.POSITIVE_INFINITY;
   }
 }

@@ -133,6 +133,7 @@ export function authRoutes({ db, tokens, config }: Api): Route[] {
       body: v.object({ current_password: shortText(1024), new_password: Password }),
       reply: single(done),
       handle: async ({ caller, body, incoming }) => {
+        if (caller.sensor || caller.execution) throw new UserError("FORBIDDEN", "A script's token has no password");
         const identity = await withPassword(peerAddress(incoming), caller.login, body.current_password);
         if (!identity) throw new UserError("UNAUTHORIZED", "The current password is wrong");
         await updateIdentity(db, identity.id, { password: body.new_password });

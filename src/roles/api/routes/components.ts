@@ -26,6 +26,8 @@ export interface Component<K extends ServedKind, Changes extends object = object
   resource: "actions" | "triggers" | "rules" | "runtimes";
   shape: Shape;
   view(row: Row<K>, snapshot: Snapshot, caller: Principal, inList?: boolean): object;
+  /** Reads what is known of these components beyond their definitions, to be shown with them. */
+  state?(snapshot: Snapshot): Promise<(row: Row<K>) => object>;
   /** The columns that its list can be narrowed by, besides `pack_ref` and `enabled`. */
   filters?: (keyof Row<K> & string)[];
   Create: v.GenericSchema<unknown, Changes & { ref: string; pack_ref?: string | null }>;
@@ -39,28 +41,43 @@ export interface Component<K extends ServedKind, Changes extends object = object
   ): Draft<K>;
 }
 
+type Shown<K extends ServedKind> = Pick<Component<K>, "kind" | "resource" | "view" | "state">;
+
+export async function presenter<K extends ServedKind>(
+  { view, state }: Shown<K>,
+  snapshot: Snapshot,
+  caller: Principal,
+  inList = false,
+): Promise<(row: Row<K>) => object> {
+  const stateOf = await state?.(snapshot);
+  return (row) => ({ ...view(row, snapshot, caller, inList), ...stateOf?.(row) });
+}
+
 /** Changes a component under its `update` grant, and answers with its new state. */
 export async function changeComponent<K extends ServedKind>(
   { catalog }: Api,
-  { kind, resource, view }: Pick<Component<K>, "kind" | "resource" | "view">,
+  shown: Shown<K>,
   caller: Principal,
   ref: string,
   change: (current: Row<K>, snapshot: Snapshot) => Draft<K>,
 ): Promise<{ data: object }> {
-  return catalog.change(async (edit) => {
+  const { kind, resource } = shown;
+  const changed = await catalog.change((edit) => {
     const row = getRow(edit.view, kind, ref);
     demand(caller, `${resource}:update`, row);
-    return { data: view(await edit.put(kind, change(edit.draftOf(row), edit.view)), edit.view, caller) };
+    return edit.put(kind, change(edit.draftOf(row), edit.view));
   });
+  return { data: (await presenter(shown, catalog.cached, caller))(changed) };
 }
 
 /** Lists the components that belong with another definition, such as a trigger's rules. */
 export function relatedRoute<K extends ServedKind>(
   { catalog }: Api,
-  { kind, resource, view, shape }: Pick<Component<K>, "kind" | "resource" | "view" | "shape">,
+  shown: Shown<K> & { shape: Shape },
   owner: "packs" | "triggers" | "actions",
   belongs: (row: Row<K>, ref: string) => boolean,
 ): Route {
+  const { kind, resource, shape } = shown;
   return route(`GET ${owner}/{ref}/${kind}`, `${resource}:read`, {
     summary: `List the ${kind} of one of the ${owner}`,
     query: PageQuery,
@@ -69,7 +86,7 @@ export function relatedRoute<K extends ServedKind>(
       const snapshot = await catalog.current();
       const { ref } = getRow(snapshot, owner, param("ref"));
       const rows = visibleRows(snapshot, kind, caller, `${resource}:read`, (row) => belongs(row, ref));
-      return listReply(query, rows, (row) => view(row, snapshot, caller, true));
+      return listReply(query, rows, await presenter(shown, snapshot, caller, true));
     },
   });
 }
@@ -79,7 +96,7 @@ export function componentRoutes<K extends ServedKind, Changes extends object>(
   component: Component<K, Changes>,
 ): Route[] {
   const { catalog } = api;
-  const { kind, resource, shape, view, finish } = component;
+  const { kind, resource, shape, finish } = component;
   const noun = NOUNS[kind];
   const one = `${kind === "actions" ? "an" : "a"} ${noun.toLowerCase()}`;
   const filters = ["pack_ref", ...(component.filters ?? [])];
@@ -102,7 +119,7 @@ export function componentRoutes<K extends ServedKind, Changes extends object>(
         const rows = visibleRows(snapshot, kind, caller, `${resource}:read`, (row) =>
           wanted.every(([name, value]) => row[name as keyof Row<K>] === value),
         );
-        return listReply(query, rows, (row) => view(row, snapshot, caller, true));
+        return listReply(query, rows, await presenter(component, snapshot, caller, true));
       },
     });
 
@@ -120,7 +137,7 @@ export function componentRoutes<K extends ServedKind, Changes extends object>(
     edit: CatalogEdit,
     caller: Principal,
     changes: v.InferOutput<typeof component.Create>,
-  ): Promise<object> {
+  ): Promise<Row<K>> {
     const pack_ref = changes.pack_ref ?? null;
     const ref = qualify(changes.ref, pack_ref);
     // A grant that is limited to some packs must cover both the one that owns it and the one that its ref names.
@@ -141,11 +158,7 @@ export function componentRoutes<K extends ServedKind, Changes extends object>(
       { ...common, ...component.blank },
       { ...changes, ref, pack_ref },
     ) as object as Draft<K>;
-    const row = await edit.put(
-      kind,
-      finish({ ...draft, pack_ref }, { snapshot: edit.view, caller, changes, isNew: true }),
-    );
-    return { data: view(row, edit.view, caller) };
+    return edit.put(kind, finish({ ...draft, pack_ref }, { snapshot: edit.view, caller, changes, isNew: true }));
   }
 
   return [
@@ -157,7 +170,10 @@ export function componentRoutes<K extends ServedKind, Changes extends object>(
       body: component.Create,
       status: 201,
       reply: single(shape),
-      handle: ({ caller, body }) => catalog.change((edit) => create(edit, caller, body)),
+      handle: async ({ caller, body }) => {
+        const row = await catalog.change((edit) => create(edit, caller, body));
+        return { data: (await presenter(component, catalog.cached, caller))(row) };
+      },
     }),
     route(`GET ${kind}/{ref}`, `${resource}:read`, {
       summary: `Show ${one}`,
@@ -166,7 +182,7 @@ export function componentRoutes<K extends ServedKind, Changes extends object>(
         const snapshot = await catalog.current();
         const row = getRow(snapshot, kind, param("ref"));
         demand(caller, `${resource}:read`, row);
-        return { data: view(row, snapshot, caller) };
+        return { data: (await presenter(component, snapshot, caller))(row) };
       },
     }),
     route(`PUT ${kind}/{ref}`, `${resource}:update`, {

@@ -67,7 +67,7 @@ function enforcementView(enforcement: history.Enforcement): object {
   return { ...enforcement, condition: isObject(conditions) && conditions.any ? "any" : "all", resolved_at: created };
 }
 
-export function eventRoutes({ db, vault, ingest }: Api): Route[] {
+export function eventRoutes({ db, vault, ingest, catalog }: Api): Route[] {
   async function readable(caller: Principal, id: number): Promise<history.Event> {
     const event = await history.getEvent(db, id);
     demand(caller, "events:read", targetOf(id, event.trigger_ref));
@@ -98,11 +98,13 @@ export function eventRoutes({ db, vault, ingest }: Api): Route[] {
           rule: aimedRule(snapshot, ref, body),
         });
         const { payload, config } = body;
+        const source = caller.sensor && (await catalog.current()).sensors.get(caller.sensor.ref)?.id;
         const bytes = Number(incoming.headers["content-length"] ?? 0);
         const { event } = await ingest.accept({
           address,
           payload,
           config,
+          source,
           source_ref: caller.login,
           idempotency_key: idempotencyKey(incoming),
           bytes,
@@ -137,7 +139,7 @@ export function eventRoutes({ db, vault, ingest }: Api): Route[] {
       handle: async ({ caller, id }) => {
         const event = await readable(caller, id());
         const rules = (await explainEvent(db, vault, event)).filter(({ rule_ref }) =>
-          allows(caller, "rules:read", targetOf(undefined, rule_ref)),
+          allows(caller, "rules:read", { ...targetOf(undefined, rule_ref), trigger_ref: event.trigger_ref }),
         );
         return { data: { event: event.id, trigger_ref: event.trigger_ref, rules } };
       },

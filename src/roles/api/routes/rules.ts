@@ -2,11 +2,19 @@ import * as v from "valibot";
 import * as field from "../../../domain/catalog/fields.ts";
 import { getRow, type Rule, type Snapshot } from "../../../domain/catalog/snapshot.ts";
 import { rules } from "../../../domain/catalog/tables.ts";
+import { demand, type Principal } from "../../../domain/identity/access.ts";
 import { demandDelegation } from "../../../domain/identity/delegation.ts";
 import { brokenReason, checkRule } from "../../../domain/rules/check.ts";
+import { resolveTriggerParams } from "../../../domain/rules/trigger-params.ts";
+import type { Vault } from "../../../domain/secrets/vault.ts";
+import { readProgress } from "../../../domain/timers/progress.ts";
+import { checkStillToCome } from "../../../domain/timers/schedule.ts";
+import { scheduleOfRule, startingPoint, upcoming } from "../../../domain/timers/ticks.ts";
+import { messageOf, UserError } from "../../../platform/errors.ts";
+import { type JsonObject, jsonEquals, stringifyJson } from "../../../platform/json.ts";
 import { AnyJson, AnyObject, refuseProblems } from "../../../platform/shapes.ts";
-import type { Api, Route } from "../route.ts";
-import { flag, integer, nullable, text } from "../shapes.ts";
+import { type Api, NumberText, type Route, route } from "../route.ts";
+import { flag, integer, listOf, nullable, single, text, time } from "../shapes.ts";
 import { componentRoutes, relatedRoute } from "./components.ts";
 import { definitionShape, definitionView, describedFields } from "./definitions.ts";
 
@@ -22,33 +30,57 @@ const Update = v.object({
   permission_set_refs: v.nullish(field.Names),
 });
 
-const served = {
-  kind: "rules",
-  resource: "rules",
-  shape: definitionShape("Rule", rules, {
-    trigger: nullable(integer),
-    action: nullable(integer),
-    broken: flag,
-    broken_reason: nullable(text),
-  }),
-  view: (rule: Rule, snapshot: Snapshot): object => {
-    const broken_reason = brokenReason(rule, snapshot);
-    const [trigger, action] = [
-      snapshot.triggers.get(rule.trigger_ref)?.id ?? null,
-      snapshot.actions.get(rule.action_ref)?.id ?? null,
-    ];
+const shape = definitionShape("Rule", rules, {
+  trigger: nullable(integer),
+  action: nullable(integer),
+  broken: flag,
+  broken_reason: nullable(text),
+});
+const ScheduleQuery = v.object({
+  count: v.optional(v.pipe(NumberText, v.minValue(1), v.maxValue(1000)), "5"),
+  after: v.optional(v.pipe(v.string(), v.transform(Date.parse), v.number("must be a time in RFC 3339"))),
+});
+
+/** A sensor needs them rendered and in the clear. Everyone else gets them as they are stored. */
+export function triggerParamsFor(
+  caller: Principal,
+  snapshot: Snapshot,
+  vault: Vault,
+  rule: Parameters<typeof resolveTriggerParams>[2],
+): JsonObject {
+  try {
+    return caller.sensor ? resolveTriggerParams(snapshot, vault, rule).values : rule.trigger_params;
+  } catch {
+    return rule.trigger_params;
+  }
+}
+
+/** Trigger parameters that read config or keys can be wrong without the rule having changed. */
+function settingsProblem(snapshot: Snapshot, vault: Vault, rule: Rule): string | null {
+  try {
+    if (stringifyJson(rule.trigger_params).includes("{{")) scheduleOfRule(snapshot, vault, rule);
+    return null;
+  } catch (error) {
+    return messageOf(error);
+  }
+}
+
+export function ruleRoutes(api: Api): Route[] {
+  const { db, catalog, vault } = api;
+  const view = (rule: Rule, snapshot: Snapshot, caller: Principal): object => {
+    const broken_reason = brokenReason(rule, snapshot) ?? settingsProblem(snapshot, vault, rule);
     return {
       ...definitionView(rule, snapshot),
       conditions: rule.conditions ?? {},
-      trigger,
-      action,
+      trigger_params: triggerParamsFor(caller, snapshot, vault, rule),
+      trigger: snapshot.triggers.get(rule.trigger_ref)?.id ?? null,
+      action: snapshot.actions.get(rule.action_ref)?.id ?? null,
       broken: broken_reason !== null,
       broken_reason,
     };
-  },
-} as const;
+  };
+  const served = { kind: "rules", resource: "rules", shape, view } as const;
 
-export function ruleRoutes(api: Api): Route[] {
   return [
     ...componentRoutes(api, {
       ...served,
@@ -83,8 +115,31 @@ export function ruleRoutes(api: Api): Route[] {
           owner_identity: isNew ? caller.identity : draft.owner_identity,
         };
         demandDelegation(caller, snapshot, rule.permission_set_refs ?? []);
-        refuseProblems(checkRule(rule, snapshot));
+        const rescheduled = !jsonEquals(rule.trigger_params, snapshot.rules.get(rule.ref)?.trigger_params ?? null);
+        refuseProblems([
+          ...checkRule(rule, snapshot),
+          ...(rescheduled ? checkStillToCome(rule.trigger_ref, rule.trigger_params, Date.now()) : []),
+        ]);
         return rule;
+      },
+    }),
+    route("GET rules/{ref}/schedule", "rules:read", {
+      summary: "A timer rule's next due times; for a disabled one, as if it were enabled now",
+      query: ScheduleQuery,
+      reply: single(listOf(time)),
+      handle: async ({ caller, param, query }) => {
+        const snapshot = await catalog.current();
+        const rule = getRow(snapshot, "rules", param("ref"));
+        demand(caller, "rules:read", rule);
+        const schedule = scheduleOfRule(snapshot, vault, rule);
+        if (!schedule)
+          throw new UserError("BAD_REQUEST", `Rule '${rule.ref}' is not on a timer, so it has no schedule`);
+        const from = startingPoint(
+          schedule,
+          rule.active_since?.getTime() ?? Date.now(),
+          (await readProgress(db, [rule.id])).get(rule.id),
+        );
+        return { data: upcoming(schedule, from, query.after ?? Date.now(), query.count).map((due) => new Date(due)) };
       },
     }),
     relatedRoute(api, served, "triggers", (rule, ref) => rule.trigger_ref === ref),

@@ -2,11 +2,19 @@ import * as v from "valibot";
 import * as field from "../../../domain/catalog/fields.ts";
 import { getRow, type Sensor, type Snapshot } from "../../../domain/catalog/snapshot.ts";
 import { sensors } from "../../../domain/catalog/tables.ts";
+import { demand, type Principal } from "../../../domain/identity/access.ts";
+import type { Permission } from "../../../domain/identity/grants.ts";
 import { runtimeOfScript } from "../../../domain/runtimes/resolve.ts";
-import { AnyObject, keyword } from "../../../platform/shapes.ts";
-import type { Api, Route } from "../route.ts";
-import { integer, nullable, text } from "../shapes.ts";
-import { componentRoutes, relatedRoute } from "./components.ts";
+import { compileSensorConfig } from "../../../domain/sensors/config.ts";
+import { askRestart } from "../../../domain/sensors/leases.ts";
+import { readSensorLog } from "../../../domain/sensors/logs.ts";
+import { sensorStatuses } from "../../../domain/sensors/status.ts";
+import { sensorLogs } from "../../../domain/sensors/tables.ts";
+import { lookAgain, SENSOR_PROCESSES } from "../../../domain/sensors/topics.ts";
+import { AnyObject, keyword, refuseProblems } from "../../../platform/shapes.ts";
+import { type Api, NumberText, type Route, route } from "../route.ts";
+import { integer, listOf, nullable, rowShape, single, text, time } from "../shapes.ts";
+import { componentRoutes, presenter, relatedRoute } from "./components.ts";
 import { definitionShape, definitionView, describedFields, patchable, scriptFields } from "./definitions.ts";
 
 const Update = v.object({
@@ -19,13 +27,21 @@ const Update = v.object({
   timeout_seconds: patchable(field.Period),
 });
 
-const served = {
+const definition = {
   kind: "sensors",
   resource: "triggers",
   shape: definitionShape("Sensor", sensors, {
     runtime: nullable(integer),
     trigger: nullable(integer),
     trigger_ref: text,
+    status: { type: "string", enum: ["running", "stopped", "failed"] },
+    status_reason: nullable(text),
+    worker_name: nullable(text),
+    failures: integer,
+    last_error: nullable(text),
+    last_error_at: nullable(time),
+    last_event: nullable(integer),
+    last_event_at: nullable(time),
   }),
   view: (sensor: Sensor, snapshot: Snapshot): object => {
     const [trigger_ref = ""] = sensor.trigger_refs;
@@ -38,6 +54,15 @@ const served = {
 } as const;
 
 export function sensorRoutes(api: Api): Route[] {
+  const { db, catalog, link } = api;
+  const served = { ...definition, state: (snapshot: Snapshot) => sensorStatuses(db, snapshot) };
+
+  async function permitted(caller: Principal, permission: Permission, ref: string): Promise<Sensor> {
+    const sensor = getRow(await catalog.current(), "sensors", ref);
+    demand(caller, permission, sensor);
+    return sensor;
+  }
+
   return [
     ...componentRoutes(api, {
       ...served,
@@ -65,14 +90,40 @@ export function sensorRoutes(api: Api): Route[] {
         worker_tolerations: [],
         worker_affinity: {},
       },
-      finish: (sensor, { snapshot, changes }) => ({
-        ...sensor,
-        runtime_ref:
-          changes.runtime_ref === undefined ? sensor.runtime_ref : runtimeOfScript(snapshot.runtimes, sensor),
-        trigger_refs: changes.trigger_ref
-          ? [getRow(snapshot, "triggers", changes.trigger_ref).ref]
-          : sensor.trigger_refs,
+      finish: (sensor, { snapshot, changes }) => {
+        refuseProblems(compileSensorConfig(sensor.config).problems);
+        return {
+          ...sensor,
+          runtime_ref:
+            changes.runtime_ref === undefined ? sensor.runtime_ref : runtimeOfScript(snapshot.runtimes, sensor),
+          trigger_refs: changes.trigger_ref
+            ? [getRow(snapshot, "triggers", changes.trigger_ref).ref]
+            : sensor.trigger_refs,
+        };
+      },
+    }),
+    route("GET sensors/{ref}/logs", "triggers:read", {
+      summary: "The last lines that a sensor printed, oldest first; after takes a line's id",
+      query: v.object({ after: v.optional(NumberText, "0"), limit: v.optional(NumberText, "100") }),
+      reply: single(listOf(rowShape("SensorLogLine", sensorLogs, [], {}))),
+      handle: async ({ caller, param, query }) => ({
+        data: await readSensorLog(
+          db,
+          (await permitted(caller, "triggers:read", param("ref"))).id,
+          query.after,
+          query.limit,
+        ),
       }),
+    }),
+    route("POST sensors/{ref}/restart", "triggers:update", {
+      summary: "Start a sensor again now, with its failures forgiven",
+      reply: single(served.shape),
+      handle: async ({ caller, param }) => {
+        const sensor = await permitted(caller, "triggers:update", param("ref"));
+        await askRestart(db, sensor.id);
+        link.notify(SENSOR_PROCESSES, lookAgain, {});
+        return { data: (await presenter(served, catalog.cached, caller))(sensor) };
+      },
     }),
     relatedRoute(api, served, "triggers", (sensor, ref) => sensor.trigger_refs.includes(ref)),
   ];

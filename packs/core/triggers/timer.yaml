@@ -1,0 +1,15 @@
+ref: core.timer
+label: Timer
+description: Another name for core.intervaltimer.
+type: interval
+parameters:
+  interval: { type: integer, default: 60, minimum: 1 }
+  unit: { type: string, default: seconds, description: "seconds, minutes, hours or days" }
+  missed: { type: string, default: once, enum: [skip, once, all], description: What follows downtime. }
+output:
+  type: { type: string }
+  interval_seconds: { type: integer }
+  execution_count: { type: integer }
+  scheduled_at: { type: string }
+  fired_at: { type: string }
+  sensor_ref: { type: string }

@@ -1,0 +1,51 @@
+import * as v from "valibot";
+import { type Link, topic } from "../../platform/bus/link.ts";
+import { announceInBatches } from "../executions/news.ts";
+import type { MatchedEvent, StoredFiring } from "./store.ts";
+
+const OptionalId = v.nullable(v.number());
+
+/** A new event and the rules that it matched, for those who follow along. */
+const EventNews = v.object({
+  id: v.number(),
+  trigger: OptionalId,
+  trigger_ref: v.string(),
+  source: OptionalId,
+  rule: OptionalId,
+  rule_ref: v.nullable(v.string()),
+  has_payload: v.boolean(),
+  created: v.string(),
+  enforcements: v.array(v.object({ id: v.number(), rule: v.number(), rule_ref: v.string(), status: v.string() })),
+});
+export type EventNews = v.InferOutput<typeof EventNews>;
+
+export const eventNews = topic("events", v.array(EventNews), v.unknown());
+
+export function announceEvents(
+  link: Link,
+  stored: MatchedEvent[],
+  idsOf: (event: number, rule: string) => StoredFiring | undefined,
+): void {
+  const news = stored.map(
+    ({ event: { id, trigger, trigger_ref, source, rule, rule_ref, payload, created }, firings }): EventNews => {
+      const enforcements = firings.map((firing) => ({
+        id: idsOf(id, firing.rule.ref)?.enforcement ?? 0,
+        rule: firing.rule.id,
+        rule_ref: firing.rule.ref,
+        status: "error" in firing ? "failed" : "processed",
+      }));
+      return {
+        id,
+        trigger,
+        trigger_ref,
+        source,
+        rule,
+        rule_ref,
+        has_payload: payload !== null,
+        created: created.toISOString(),
+        enforcements,
+      };
+    },
+  );
+  announceInBatches(link, eventNews, news);
+}

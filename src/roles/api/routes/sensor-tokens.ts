@@ -1,0 +1,87 @@
+import * as v from "valibot";
+import * as field from "../../../domain/catalog/fields.ts";
+import { firstUnheld, type Principal, packOf } from "../../../domain/identity/access.ts";
+import { createIdentity, findIdentity, getIdentity, voidTokens } from "../../../domain/identity/identities.ts";
+import type { SensorClaims } from "../../../domain/identity/tokens.ts";
+import { sensorGrants } from "../../../domain/sensors/grants.ts";
+import { UserError } from "../../../platform/errors.ts";
+import { wholeNumber } from "../../../platform/shapes.ts";
+import { refuseFrozen } from "../authenticate.ts";
+import { type Api, type Route, route } from "../route.ts";
+import { done, integer, listOf, object, single, text, time } from "../shapes.ts";
+
+const HOUR = 3600;
+const issued = single(
+  object(
+    { identity_id: integer, sensor_ref: text, token: text, expires_at: time, trigger_types: listOf(text) },
+    "SensorToken",
+  ),
+);
+
+function demandPerson({ kind }: Principal): void {
+  if (kind !== "access" && kind !== "api_token")
+    throw new UserError("FORBIDDEN", "Sensor tokens are managed by an administrator, and not with a script's token");
+}
+
+export function sensorTokenRoutes({ db, tokens, catalog }: Api): Route[] {
+  function issue({ sub, login, metadata }: Pick<SensorClaims, "sub" | "login" | "metadata">, seconds: number): object {
+    const token = tokens.sign({ sub, login, token_type: "sensor", scope: "sensor", metadata }, seconds);
+    const expires_at = new Date(tokens.verify(token).exp * 1000);
+    return {
+      data: { identity_id: Number(sub), sensor_ref: login, token, expires_at, trigger_types: metadata.trigger_types },
+    };
+  }
+
+  return [
+    route("POST /auth/sensor-token", "permissions:manage", {
+      summary: "Make a token for a sensor that runs elsewhere",
+      body: v.object({
+        sensor_ref: field.ComponentRef,
+        trigger_types: v.pipe(v.array(field.ComponentRef), v.minLength(1), v.maxLength(100)),
+        ttl_seconds: v.nullish(wholeNumber(HOUR, 72 * HOUR), 24 * HOUR),
+      }),
+      reply: issued,
+      handle: async ({ caller, body: { sensor_ref, trigger_types, ttl_seconds } }) => {
+        demandPerson(caller);
+        const pack_ref = (await catalog.current()).sensors.get(sensor_ref)?.pack_ref ?? packOf(sensor_ref);
+        const lacking = firstUnheld(caller, sensorGrants(sensor_ref, pack_ref, trigger_types));
+        if (lacking)
+          throw new UserError(
+            "FORBIDDEN",
+            `A sensor's token grants ${lacking}, which you do not hold and so cannot pass on`,
+          );
+        const login = `sensor:${sensor_ref}`;
+        const identity =
+          (await findIdentity(db, { login })) ??
+          (await createIdentity(db, { login }).catch(() => getIdentity(db, { login })));
+        refuseFrozen(identity);
+        return issue(
+          {
+            sub: String(identity.id),
+            login: sensor_ref,
+            metadata: { trigger_types, pack_ref, epoch: identity.password_epoch },
+          },
+          ttl_seconds,
+        );
+      },
+    }),
+    route("POST /auth/sensor-token/renew", "signed-in", {
+      summary: "Trade a sensor's token, before it expires, for one with the same reach and a full life",
+      reply: issued,
+      handle: ({ caller }) => {
+        if (!caller.sensor) throw new UserError("FORBIDDEN", "Only a sensor's own token can be renewed here");
+        return issue(caller.sensor.claims, caller.sensor.claims.exp - caller.sensor.claims.iat);
+      },
+    }),
+    route("POST /auth/sensor-token/revoke", "permissions:manage", {
+      summary: "End every token that was made for a sensor that runs elsewhere",
+      body: v.object({ sensor_ref: field.ComponentRef }),
+      reply: done,
+      handle: async ({ caller, body: { sensor_ref } }) => {
+        demandPerson(caller);
+        await voidTokens(db, (await getIdentity(db, { login: `sensor:${sensor_ref}` })).id);
+        return { success: true, message: `The tokens of ${sensor_ref} were revoked` };
+      },
+    }),
+  ];
+}

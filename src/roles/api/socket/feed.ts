@@ -1,0 +1,49 @@
+import { CATALOG_ADDRESS, catalogChanged } from "../../../domain/catalog/catalog.ts";
+import { eventNews } from "../../../domain/events/news.ts";
+import { executionNews, NEWS_ADDRESS } from "../../../domain/executions/news.ts";
+import { ruleChanges } from "../../../domain/rules/lifecycle.ts";
+import { describeError } from "../../../platform/errors.ts";
+import { Loop } from "../../../platform/loop.ts";
+import type { Api } from "../route.ts";
+import { type Notification, ofEvent, ofExecution, ofRuleChange } from "./notifications.ts";
+
+const POLL_MS = 1000;
+
+/**
+ * Passes on what happens in any process, from `revision` on, until the returned function is called. Changes to rules
+ * are read from their revisions, so a lost message delays one but never drops it.
+ */
+export function startFeed(
+  api: Api,
+  revision: number,
+  deliver: (notification: Notification) => Promise<void>,
+): () => void {
+  const { link, catalog, db, log } = api;
+  let delivering: Promise<void> = Promise.resolve();
+  const inOrder = (notifications: Notification[]): Promise<void> => {
+    delivering = delivering.then(async () => {
+      for (const each of notifications)
+        await deliver(each).catch((error) => log.warn(describeError(error), "A notification was not sent"));
+    });
+    return delivering;
+  };
+
+  let seen = revision;
+  const rules = new Loop("Following the rules", log, async () => {
+    const snapshot = await catalog.current();
+    const changes = snapshot.revision > seen ? await ruleChanges(db, seen, snapshot.revision) : [];
+    seen = snapshot.revision;
+    await inOrder(changes.map((change) => ofRuleChange(api, snapshot, change)));
+    return POLL_MS;
+  });
+  rules.start();
+  const subscriptions = [
+    link.serve(CATALOG_ADDRESS, catalogChanged, () => rules.wake()),
+    link.serve(NEWS_ADDRESS, eventNews, (batch) => inOrder(batch.flatMap(ofEvent))),
+    link.serve(NEWS_ADDRESS, executionNews, (batch) => inOrder(batch.map((news) => ofExecution(api, news)))),
+  ];
+  return () => {
+    for (const unsubscribe of subscriptions) unsubscribe();
+    void rules.stop();
+  };
+}

@@ -1,0 +1,72 @@
+import type { Snapshot } from "../../../domain/catalog/snapshot.ts";
+import type { EventNews } from "../../../domain/events/news.ts";
+import type { ExecutionNews } from "../../../domain/executions/news.ts";
+import { mayRead } from "../../../domain/executions/queries.ts";
+import { allows, type Principal, packOf } from "../../../domain/identity/access.ts";
+import type { RuleChange } from "../../../domain/rules/lifecycle.ts";
+import type { Api } from "../route.ts";
+import { executionPayload } from "../routes/execution-streams.ts";
+import { triggerParamsFor } from "../routes/rules.ts";
+
+export interface Notification {
+  notification_type: string;
+  entity_type: string;
+  entity_id: number;
+  /** What `trigger_ref:` and `user:` filters are held against. */
+  trigger_ref: string | null;
+  user: number | null;
+  /** Nothing for a caller who may not read it. */
+  payloadFor(caller: Principal): object | undefined | Promise<object | undefined>;
+}
+
+export function ofExecution({ db }: Api, news: ExecutionNews): Notification {
+  return {
+    notification_type: news.old_status ? "execution_status_changed" : "execution_created",
+    entity_type: "execution",
+    entity_id: news.id,
+    trigger_ref: news.trigger_ref,
+    user: news.executor,
+    payloadFor: async (caller) => ((await mayRead(db, caller, news)) ? executionPayload(news) : undefined),
+  };
+}
+
+export function ofEvent({ enforcements, ...event }: EventNews): Notification[] {
+  const { trigger_ref } = event;
+  const created = (entity_type: "event" | "enforcement", ref: string, payload: { id: number }): Notification => ({
+    notification_type: `${entity_type}_created`,
+    entity_type,
+    entity_id: payload.id,
+    trigger_ref,
+    user: null,
+    payloadFor: (caller) =>
+      allows(caller, `${entity_type}s:read`, { id: payload.id, ref, pack_ref: packOf(ref) }) ? payload : undefined,
+  });
+  const matches = enforcements.map((each) => ({ ...each, trigger_ref, event: event.id }));
+  return [created("event", trigger_ref, event), ...matches.map((each) => created("enforcement", each.rule_ref, each))];
+}
+
+export function ofRuleChange({ vault }: Api, snapshot: Snapshot, { event_type, rule }: RuleChange): Notification {
+  const { id: rule_id, ref: rule_ref, trigger_ref } = rule;
+  const active = rule.enabled && event_type !== "rule.deleted";
+  return {
+    notification_type: "rule_lifecycle_changed",
+    entity_type: "rule_lifecycle",
+    entity_id: rule_id,
+    trigger_ref,
+    user: null,
+    payloadFor: (caller) => {
+      if (!allows(caller, "rules:read", rule)) return undefined;
+      const trigger_params = triggerParamsFor(caller, snapshot, vault, rule);
+      return {
+        event_type,
+        rule_id,
+        rule_ref,
+        trigger_ref,
+        trigger_params,
+        active,
+        timestamp: new Date(),
+        auth_mode: "full",
+      };
+    },
+  };
+}

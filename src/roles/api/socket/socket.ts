@@ -1,0 +1,95 @@
+import { type IncomingMessage, STATUS_CODES } from "node:http";
+import type { Duplex } from "node:stream";
+import { type WebSocket, WebSocketServer } from "ws";
+import type { Principal } from "../../../domain/identity/access.ts";
+import { UserError } from "../../../platform/errors.ts";
+import { after } from "../../../platform/timing.ts";
+import type { Authenticate } from "../authenticate.ts";
+import { header } from "../request-body.ts";
+import type { Api } from "../route.ts";
+import { startFeed } from "./feed.ts";
+import { Subscriber } from "./subscriber.ts";
+
+export type UpgradeListener = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
+
+const PROTOCOL = "attune.v1";
+const TOKEN_PROTOCOL = "attune.jwt.";
+const TOKEN_ENDED = 4401;
+const GOING_AWAY = 1001;
+/** How often a client's token and grants are checked again, and its connection pinged. */
+const RECHECK_MS = 5000;
+const LAST_FRAMES_MS = 500;
+
+/** Browsers cannot set a header, and a token in the query would end up in logs. */
+function authorizationOf(request: IncomingMessage): string | undefined {
+  const offered = header(request, "sec-websocket-protocol")
+    ?.split(/\s*,\s*/)
+    .find((name) => name.startsWith(TOKEN_PROTOCOL));
+  return request.headers.authorization ?? (offered && `Bearer ${offered.slice(TOKEN_PROTOCOL.length)}`);
+}
+
+function refuse(socket: Duplex, status: number, message: string): void {
+  const body = JSON.stringify({ error: { code: status, message } });
+  socket.end(
+    `HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nconnection: close\r\ncontent-type: application/json\r\ncontent-length: ${Buffer.byteLength(body)}\r\n\r\n${body}`,
+    () => socket.destroy(),
+  );
+}
+
+/** Serves `/ws`. The feed runs only while there is a client. */
+export function serveSocket(api: Api, authenticate: Authenticate): UpgradeListener {
+  const server = new WebSocketServer({
+    noServer: true,
+    maxPayload: 64 * 1024,
+    handleProtocols: (offered) => offered.has(PROTOCOL) && PROTOCOL,
+  });
+  const subscribers = new Set<Subscriber>();
+  let stopFeed: (() => void) | undefined;
+
+  function attend(socket: WebSocket, caller: Principal, authorization: string | undefined, revision: number): void {
+    stopFeed ??= startFeed(api, revision, async (notification) => {
+      for (const subscriber of subscribers) await subscriber.offer(notification);
+    });
+    const subscriber = new Subscriber(socket, caller);
+    subscribers.add(subscriber);
+    const end = (): void => socket.close(TOKEN_ENDED, "The token has expired or was revoked");
+    const cancelExpiry = after((caller.expiresAt ?? Number.POSITIVE_INFINITY) - Date.now(), end);
+    const recheck = setInterval(() => {
+      socket.ping();
+      authenticate(authorization).then(
+        (current) => (subscriber.caller = current),
+        (error) => error instanceof UserError && end(),
+      );
+    }, RECHECK_MS);
+    socket
+      .on("error", () => {})
+      .on("close", () => {
+        cancelExpiry();
+        clearInterval(recheck);
+        subscribers.delete(subscriber);
+        if (subscribers.size > 0) return;
+        stopFeed?.();
+        stopFeed = undefined;
+      });
+  }
+
+  api.closing.addEventListener("abort", () => {
+    for (const client of server.clients) client.close(GOING_AWAY, "The server is stopping");
+    setTimeout(() => {
+      for (const client of server.clients) client.terminate();
+    }, LAST_FRAMES_MS).unref();
+    server.close();
+  });
+
+  return async (request, socket, head) => {
+    socket.on("error", () => {});
+    const authorization = authorizationOf(request);
+    try {
+      const [caller, { revision }] = [await authenticate(authorization), await api.catalog.current()];
+      server.handleUpgrade(request, socket, head, (client) => attend(client, caller, authorization, revision));
+    } catch (error) {
+      if (error instanceof UserError) refuse(socket, error.code === "FORBIDDEN" ? 403 : 401, error.message);
+      else refuse(socket, 503, "The database is not reachable; try again shortly");
+    }
+  };
+}

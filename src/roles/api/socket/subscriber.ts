@@ -1,0 +1,87 @@
+import { randomUUID } from "node:crypto";
+import type { WebSocket } from "ws";
+import type { Principal } from "../../../domain/identity/access.ts";
+import { childOf, type Json, stringifyJson } from "../../../platform/json.ts";
+import type { Notification } from "./notifications.ts";
+
+const MAX_BUFFERED_BYTES = 2 * 1024 * 1024;
+const MAX_FILTERS = 1000;
+const FILTER = /^(all|(entity_type|notification_type|trigger_ref):\S{1,255}|entity:\w+:\d+|user:\d+)$/;
+
+/** One client of the socket, and what it has asked to hear. */
+export class Subscriber {
+  caller: Principal;
+  private readonly socket: WebSocket;
+  private readonly filters = new Set<string>();
+
+  constructor(socket: WebSocket, caller: Principal) {
+    this.socket = socket;
+    this.caller = caller;
+    socket.on("message", (data) => {
+      const problem = this.obey(String(data));
+      if (problem) this.send({ type: "error", message: problem });
+    });
+    this.send({ type: "welcome", client_id: randomUUID(), message: "Connected to Attune" });
+  }
+
+  async offer({
+    notification_type,
+    entity_type,
+    entity_id,
+    trigger_ref,
+    user,
+    payloadFor,
+  }: Notification): Promise<void> {
+    // A sensor hears of its rules, and has no use for the echo of its own events.
+    if (this.caller.sensor && entity_type !== "rule_lifecycle") return;
+    const matching = [
+      "all",
+      `entity_type:${entity_type}`,
+      `entity:${entity_type}:${entity_id}`,
+      `notification_type:${notification_type}`,
+      `trigger_ref:${trigger_ref}`,
+      `user:${user}`,
+    ];
+    const payload = matching.some((filter) => this.filters.has(filter)) && (await payloadFor(this.caller));
+    if (!payload) return;
+    this.send({
+      type: "notification",
+      notification_type,
+      entity_type,
+      entity_id,
+      user_id: null,
+      payload: { entity_type, entity_id, ...payload },
+      timestamp: new Date(),
+    });
+  }
+
+  /** A client that does not keep up is dropped, since a close frame would only queue behind the rest. */
+  private send(message: object): void {
+    if (this.socket.bufferedAmount > MAX_BUFFERED_BYTES) this.socket.terminate();
+    else this.socket.send(stringifyJson(message));
+  }
+
+  /** Returns what is wrong with a client's message. */
+  private obey(text: string): string | undefined {
+    let message: Json;
+    try {
+      message = JSON.parse(text);
+    } catch {
+      return "A message must be JSON";
+    }
+    const [type, filter] = [childOf(message, "type"), childOf(message, "filter")];
+    if (type === "ping") return undefined;
+    if (type !== "subscribe" && type !== "unsubscribe")
+      return "A message's type must be subscribe, unsubscribe or ping";
+    if (typeof filter !== "string" || !FILTER.test(filter)) {
+      return "A filter must be all, entity_type:T, entity:T:ID, notification_type:N, user:ID or trigger_ref:R";
+    }
+    const allowed = this.caller.sensor?.trigger_types.map((ref) => `trigger_ref:${ref}`);
+    if (type === "unsubscribe") this.filters.delete(filter);
+    else if (allowed && !allowed.includes(filter))
+      return `A sensor's token may subscribe only to ${allowed.join(", ")}`;
+    else if (this.filters.size >= MAX_FILTERS) return `A client may have ${MAX_FILTERS} filters at most`;
+    else this.filters.add(filter);
+    return undefined;
+  }
+}

@@ -1,0 +1,52 @@
+import type { Sensor } from "../../domain/catalog/snapshot.ts";
+import { childOf, isObject, type Json, parseForeignJson } from "../../platform/json.ts";
+import type { Emission } from "./session.ts";
+
+// How what a sensor prints becomes events.
+
+function asJson(text: string): Json | undefined {
+  try {
+    return parseForeignJson(text);
+  } catch {
+    return undefined;
+  }
+}
+
+/** A payload's `trigger_ref` and numeric `trigger_instance_id` choose trigger and rule. Text says what is wrong with it. */
+export function emissionOf({ trigger_refs }: Pick<Sensor, "trigger_refs">, payload: Json): Emission | string {
+  const [named, rule] = [childOf(payload, "trigger_ref") ?? trigger_refs[0], childOf(payload, "trigger_instance_id")];
+  const trigger_ref = trigger_refs.find((ref) => ref === named);
+  if (!trigger_ref) return `its trigger_ref is not one of the sensor's (${trigger_refs.join(", ")})`;
+  return { trigger_ref, payload, rule: typeof rule === "number" ? rule : undefined };
+}
+
+/** A daemon's lines are its log, unless one names both a trigger and a rule. Nothing means that it is no event. */
+export function readLine(sensor: Pick<Sensor, "trigger_refs" | "mode">, line: string): Emission | string | undefined {
+  const payload = line.trimStart().startsWith("{") ? asJson(line) : undefined;
+  if (sensor.mode !== "stream") {
+    const addressed =
+      isObject(payload) && typeof payload.trigger_ref === "string" && typeof payload.trigger_instance_id === "number";
+    return addressed ? emissionOf(sensor, payload) : undefined;
+  }
+  if (line.trim() === "") return undefined;
+  return isObject(payload) ? emissionOf(sensor, payload) : "it is not a JSON object";
+}
+
+const MAX_STARTS_TRIED = 20;
+
+/** Finds `{"events": [...]}` among whatever else a poll printed: all of it, or else the last one that starts a line. */
+export function readPoll(output: string): { events: Json[]; stray: string } | undefined {
+  const starts = [...output.matchAll(/^\{/gm)]
+    .map(({ index }) => index)
+    .slice(-MAX_STARTS_TRIED)
+    .reverse();
+  // It ends with the output, with its line, or where a brace closes in the first column.
+  const spans = starts.flatMap((start) =>
+    [output.length, output.indexOf("\n", start), output.indexOf("\n}", start) + 2].map((end) => [start, end]),
+  );
+  for (const [start = 0, end = 0] of [[0, output.length], ...spans]) {
+    const events = end > start ? childOf(asJson(output.slice(start, end)), "events") : undefined;
+    if (Array.isArray(events)) return { events, stray: (output.slice(0, start) + output.slice(end)).trim() };
+  }
+  return undefined;
+}

@@ -1,0 +1,206 @@
+import { setMaxListeners } from "node:events";
+import type { Sensor, Snapshot } from "../../domain/catalog/snapshot.ts";
+import type { Engine } from "../../domain/engine.ts";
+import { raiseAlert } from "../../domain/events/alert.ts";
+import type { ScriptHost } from "../../domain/scripts/script-host.ts";
+import { activeRules, FILE_WATCH_ENTRY, runtimeRefOf } from "../../domain/sensors/demand.ts";
+import { recordState, type SensorState, type StateChange } from "../../domain/sensors/leases.ts";
+import { messageOf } from "../../platform/errors.ts";
+import { stringifyJson } from "../../platform/json.ts";
+import { plural } from "../../platform/text.ts";
+import { after, pause, settlesWithin } from "../../platform/timing.ts";
+import { watchFiles } from "./file-watch.ts";
+import { keepRunning, pollOnce } from "./modes.ts";
+import { SensorLog } from "./sensor-log.ts";
+import { sensorInput } from "./sensor-script.ts";
+import type { Session } from "./session.ts";
+
+const LONGEST_BACKOFF_SECONDS = 300;
+/** A failed sensor is shown as running again once a retry has stayed up this long. */
+const LOOKS_WELL_MS = 2000;
+/** Its failures are forgiven after this long. */
+const PROVEN_WELL_MS = 60_000;
+/** How long a stopping sensor gets, beyond its grace, to store the events that it has already printed. */
+const LAST_EVENTS_MS = 5000;
+
+export function backoffSeconds(failures: number, firstDelay: number): number {
+  return Math.min(firstDelay * 2 ** (failures - 1), Math.max(firstDelay, LONGEST_BACKOFF_SECONDS));
+}
+
+/** Keeps one sensor running for as long as this process holds its lease. */
+export class Supervised {
+  readonly epoch: number;
+  /** Set once it has been told to stop. */
+  stopped: Promise<void> | undefined;
+  private readonly session: Session;
+  private readonly lost = new AbortController();
+  private readonly running: Promise<void>;
+  private snapshot: Snapshot;
+  private sensor: Sensor;
+  private inputs: string;
+  private restartsAsked: number;
+  private failures: number;
+  private writes: Promise<void> = Promise.resolve();
+  private status: SensorState["status"] | undefined;
+  /** The first ends the present run, and the second the wait before the next. */
+  private run = new AbortController();
+  private rest = new AbortController();
+
+  constructor(engine: Engine, host: ScriptHost, snapshot: Snapshot, sensor: Sensor, state: SensorState) {
+    setMaxListeners(0, this.lost.signal);
+    this.session = {
+      engine,
+      host,
+      lease: { sensor: sensor.id, epoch: state.epoch },
+      log: new SensorLog(engine, sensor),
+      lost: this.lost.signal,
+    };
+    [this.snapshot, this.sensor, this.epoch] = [snapshot, sensor, state.epoch];
+    [this.restartsAsked, this.failures] = [state.restarts_asked, state.failures];
+    this.inputs = this.describeInputs();
+    this.running = this.supervise();
+  }
+
+  /** Starts it again, with its failures forgiven, when what it was told has changed or an operator has asked. */
+  follow(snapshot: Snapshot, sensor: Sensor, { restarts_asked }: SensorState): void {
+    if (snapshot === this.snapshot && restarts_asked === this.restartsAsked) return;
+    const pollMayFinish = this.sensor.mode === "poll" && restarts_asked === this.restartsAsked;
+    [this.snapshot, this.sensor] = [snapshot, sensor];
+    const inputs = this.describeInputs();
+    if (inputs === this.inputs && restarts_asked === this.restartsAsked) return;
+    this.session.log.note(
+      restarts_asked === this.restartsAsked ? "Its rules, config or pack changed" : "An operator asked for a restart",
+    );
+    [this.inputs, this.restartsAsked, this.failures] = [inputs, restarts_asked, 0];
+    this.rest.abort();
+    if (!pollMayFinish) this.run.abort();
+  }
+
+  /** With `leaseLost`, nothing that it still prints is emitted. */
+  stop(leaseLost: boolean): Promise<void> {
+    if (leaseLost) this.lost.abort();
+    this.stopped ??= this.finish();
+    return this.stopped;
+  }
+
+  private async finish(): Promise<void> {
+    this.rest.abort();
+    this.run.abort();
+    await settlesWithin(this.running, this.session.engine.config["worker.kill_grace"] * 1000 + LAST_EVENTS_MS);
+    this.lost.abort();
+    await this.running;
+    await Promise.all([this.session.log.flush(), this.writes]);
+  }
+
+  /** A poll is told its rules afresh each time, so they are no reason to start one early. */
+  private describeInputs(): string {
+    const { snapshot, sensor } = this;
+    const files = [
+      sensor.revision,
+      snapshot.packs.get(sensor.pack_ref ?? "")?.digest,
+      snapshot.runtimes.get(runtimeRefOf(snapshot, sensor) ?? "")?.revision,
+    ];
+    const since =
+      sensor.entrypoint === FILE_WATCH_ENTRY
+        ? activeRules(snapshot, sensor).map(({ active_since }) => active_since)
+        : [];
+    try {
+      const { config, triggers } = sensorInput(this.session, snapshot, sensor, new Date(0));
+      return stringifyJson([files, since, config, sensor.mode === "poll" ? [] : triggers]);
+    } catch (error) {
+      return stringifyJson([files, messageOf(error)]);
+    }
+  }
+
+  private async supervise(): Promise<void> {
+    const { config } = this.session.engine;
+    while (!this.stopped) {
+      [this.run, this.rest] = [new AbortController(), new AbortController()];
+      setMaxListeners(0, this.run.signal);
+      const { sensor } = this;
+      const started = performance.now();
+      const intervalSeconds = sensor.mode === "poll" ? (sensor.poll_interval ?? config["sensor.poll_interval"]) : 0;
+      const backoff = await this.runOnce(sensor);
+      await pause(Math.max(backoff * 1000, started + intervalSeconds * 1000 - performance.now()), this.rest.signal);
+    }
+  }
+
+  /** Returns the seconds to back off for. */
+  private async runOnce(sensor: Sensor): Promise<number> {
+    const { signal } = this.run;
+    const isPoll = sensor.mode === "poll" && sensor.entrypoint !== FILE_WATCH_ENTRY;
+    const mode = sensor.entrypoint === FILE_WATCH_ENTRY ? watchFiles : isPoll ? pollOnce : keepRunning;
+    const hasFailed = (): boolean => this.failures >= this.session.engine.config["sensor.max_restart_attempts"];
+    const looksWell = (): void => this.record({ status: "running", status_reason: null, failures: this.failures });
+    const provenWell = (): void => {
+      const news = this.failures > 0 || this.status !== "running";
+      this.failures = 0;
+      if (news) looksWell();
+    };
+    const timers: (() => void)[] = [];
+    const onStart = (): void => {
+      this.session.log.note("Started");
+      timers.push(after(hasFailed() ? LOOKS_WELL_MS : 0, looksWell), after(PROVEN_WELL_MS, provenWell));
+    };
+    if (isPoll && this.failures === 0) provenWell();
+    try {
+      await mode(this.session, this.snapshot, sensor, signal, onStart).finally(() => timers.map((cancel) => cancel()));
+      if (!signal.aborted) provenWell();
+      return 0;
+    } catch (error) {
+      if (signal.aborted) return 0;
+      // A poll of definitions that have since been replaced says nothing of the new ones.
+      return this.rest.signal.aborted ? 0 : await this.recordFailure(sensor, isPoll, error);
+    }
+  }
+
+  private async recordFailure(sensor: Sensor, isPoll: boolean, error: unknown): Promise<number> {
+    const { engine, log } = this.session;
+    const limit = engine.config["sensor.max_restart_attempts"];
+    const failures = ++this.failures;
+    const last_error = (await log.masker()).text(messageOf(error));
+    // One bad poll is no reason to miss the next.
+    const seconds = isPoll && failures < limit ? 0 : backoffSeconds(failures, engine.config["sensor.restart_delay"]);
+    const next = isPoll
+      ? `it is polled again${seconds > 0 ? `, in ${seconds} s or more` : ""}`
+      : `it is started again after ${seconds} s`;
+    const status_reason = `It has failed ${plural(failures, "time")} in a row; ${next}`;
+    log.note(`${last_error.split("\n", 1)[0]}. ${status_reason}`);
+    this.record({
+      status: failures >= limit ? "failed" : isPoll ? "running" : "stopped",
+      status_reason,
+      failures,
+      last_error,
+    });
+    if (failures === limit && !this.lost.signal.aborted) {
+      const component = {
+        component_type: "sensor",
+        component_id: sensor.id,
+        component_ref: sensor.ref,
+        worker_role: "sensor",
+      } as const;
+      await raiseAlert(engine, {
+        ...component,
+        failure_type: "sensor_failed",
+        summary: `The sensor ${sensor.ref} has failed ${plural(failures, "time")} in a row`,
+        details: { failures, last_error },
+      });
+    }
+    return seconds;
+  }
+
+  /** In order, and again until the database has taken it. */
+  private record(change: StateChange): void {
+    const { engine, lease, lost } = this.session;
+    this.status = change.status;
+    this.writes = this.writes.then(async () => {
+      while (
+        !(await recordState(engine.db, lease, change).then(
+          () => true,
+          () => lost.aborted,
+        ))
+      )
+        await pause(500, lost);
+    });
+  }
+}
