@@ -73,7 +73,8 @@ export async function findConnection(options: GlobalOptions): Promise<Connection
     options.apiUrl || (followsDirectory ? own?.url : profile.api_url) || locals[0]?.url || DEFAULT_URL,
   );
 
-  if (process.env.ATTUNE_API_TOKEN) return { url, token: process.env.ATTUNE_API_TOKEN };
+  // Even when empty: a script whose token went missing must not carry on as the owner.
+  if (process.env.ATTUNE_API_TOKEN !== undefined) return { url, token: process.env.ATTUNE_API_TOKEN };
   if (profile.auth_token && sameServer(normalizeUrl(profile.api_url ?? url), url))
     return { url, token: profile.auth_token, refreshToken: profile.refresh_token };
   // A script that was given no token must not get the owner's by calling the CLI.

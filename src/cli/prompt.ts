@@ -10,7 +10,9 @@ export function askSecret(question: string): Promise<string> {
   if (terminal) process.stderr.write(`${question}: `);
   return new Promise<string>((resolve, reject) => {
     lines.once("line", resolve);
-    lines.once("close", () => reject(invalid(`${question} was not given`)));
+    lines.once("close", () =>
+      reject(invalid(`${question} was not given; type it, pipe it in, or see --help for its option`)),
+    );
   }).finally(() => {
     lines.close();
     if (terminal) process.stderr.write("\n");

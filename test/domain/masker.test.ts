@@ -16,6 +16,26 @@ test("a secret is masked in the ways that scripts print it", () => {
   expect(printed.map((text) => new Masker([secret]).text(text).replaceAll('"', ""))).toEqual(printed.map(() => MASK));
 });
 
+test("a secret is masked as Python's URL functions and bytes spell it, and anywhere in base64", () => {
+  const secret = "Sup3r/Secret+val ue!é";
+  const masker = new Masker([secret]);
+  for (const text of [
+    "Sup3r/Secret%2Bval%20ue%21%C3%A9",
+    "Sup3r%2FSecret%2Bval+ue%21%C3%A9",
+    "Sup3r/Secret+val ue!\\xc3\\xa9",
+  ])
+    expect(masker.text(text)).toBe(MASK);
+  for (const login of ["a:", "ab:", "abc:"])
+    expect(masker.text(Buffer.from(`${login}${secret}!`).toString("base64"))).toMatch(/^.{3,6}\*{8}.{1,6}$/);
+});
+
+test("the everyday parts of a login leave a result's names and values alone", () => {
+  const result = { is_admin: true, pass_count: 3, url: "https://example.test" };
+  expect(
+    new Masker([{ username: "admin", scheme: "https", password: "pass" }]).value({ ...result, said: "pass" }),
+  ).toEqual({ ...result, said: MASK });
+});
+
 test("the parts of a structured or multi-line secret are masked, and trifles are not", () => {
   const masker = new Masker([
     { password: "hunter22", port: 8443, tls: true },

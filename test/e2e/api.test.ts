@@ -51,6 +51,7 @@ describe("every route", () => {
     expect(having("signed-in")).toEqual([
       "/auth/change-password",
       "/auth/me",
+      "/auth/sensor-token/renew",
       "/auth/tokens",
       "/auth/tokens",
       "/auth/tokens/{id}",
@@ -287,7 +288,10 @@ describe("envelopes and lists", () => {
       name: "Awk",
       description: null,
     });
-    expect((await attune.ok("GET sensors/enabled")).map(({ ref }) => ref)).toEqual(["core.timer_sensor"]);
+    expect((await attune.ok("GET sensors/enabled")).map(({ ref }) => ref)).toEqual([
+      "core.filewatch_sensor",
+      "core.timer_sensor",
+    ]);
     for (const path of ["sensors/hello.s", "runtimes/hello.awk"]) {
       expect([await attune.ok(`DELETE ${path}`), await statusOf(`GET ${path}`)]).toEqual([
         { success: true, message: expect.any(String) },

@@ -108,6 +108,30 @@ test("a pack of ES modules finds its dependencies, and a CommonJS one is safe fr
   ]).toEqual(["from dep", 1]);
 });
 
+test("npm gets nested local dependencies, workspaces and install scripts, but no prepare script", async () => {
+  const local = (name, source, dependencies = {}) => ({
+    [`${name}/package.json`]: JSON.stringify({ name: name.split("/")[1], version: "1.0.0", dependencies }),
+    [`${name}/index.js`]: source,
+  });
+  const manifest = {
+    workspaces: ["packages/*"],
+    dependencies: { a: "file:vendor/a" },
+    scripts: { postinstall: "node setup.js", prepare: "husky" },
+  };
+  const version = (n) => ({
+    "package.json": Buffer.from(`\ufeff${JSON.stringify(manifest)}`, "utf16le"),
+    "setup.js": "require('fs').writeFileSync('node_modules/made.js', 'module.exports = 3')",
+    ...local("vendor/a", "module.exports = require('b')", { b: "file:../b" }),
+    ...local("vendor/b", `module.exports = ${n}`),
+    ...local("packages/w", "module.exports = 2"),
+    ...action("a", "a.js"),
+    "actions/a.js": "console.log(JSON.stringify(['a', 'w', 'made'].map((name) => require(name))))",
+  });
+  const pack = await attune.pack(version(1));
+  expect(await dataOf(`${pack}.a`)).toEqual([1, 2, 3]);
+  expect(await dataOf(`${await attune.pack(version(9), pack)}.a`)).toEqual([9, 2, 3]);
+});
+
 test("an explicit runtime is final, and a native action says what is wrong with its file", async () => {
   const errorOf = async (...args) => (await attune.run(await attune.action(...args))).result.error;
   expect(

@@ -232,6 +232,9 @@ raise Exception(repr(value))`;
       config: { message: REDACTED },
       result: { stdout: "is ********" },
     });
+    expect(
+      (await attune.ok("POST events", { trigger_ref: "core.alert", payload: { secret } }, script)).payload,
+    ).toEqual({ secret: "********" });
     expect((await script.end(secret)).result.stdout).toBe("********\n********");
     await attune.ok("DELETE keys/made");
     await expectNowhere(secret, script.token);

@@ -205,9 +205,11 @@ describe.skipIf(lacks("nats"))("two workers", () => {
     await Promise.all([1, 2].map(() => startAttune({ roles: "worker", dataDir, settings: bus })));
     expect(await attune.ok("GET workers?status=active")).toHaveLength(4);
     const old = await startWorker("twin", { "worker.heartbeat_interval": 0.2 });
-    await startWorker("twin");
+    const newer = await startWorker("twin");
     await until(() => old.log.includes("Another worker has registered as twin"));
     expect((await old.request("GET /health/ready")).status).toBe(503);
+    await newer.stop();
+    await old.untilReady();
   });
 });
 

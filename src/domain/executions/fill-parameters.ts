@@ -1,7 +1,7 @@
 import { compileTemplate, type Problem, type Template } from "../../expression/template.ts";
 import { childOf, type JsonObject, valueAt } from "../../platform/json.ts";
 import { reveal } from "../catalog/secrets.ts";
-import { type Action, derived, type Snapshot } from "../catalog/snapshot.ts";
+import { type Action, derived, type Key, type Snapshot } from "../catalog/snapshot.ts";
 import { keysByName } from "../keys/scope.ts";
 import { SETTING_NAMES } from "../rules/compile.ts";
 import { type Rendered, renderForPack } from "../rules/render.ts";
@@ -23,7 +23,12 @@ const defaultsOf = derived((schema: JsonObject) =>
 );
 
 /** Fills each declared parameter that is absent or null: from a key of that name, or else with its default. */
-export function fillParameters(snapshot: Snapshot, vault: Vault, action: Action, given: JsonObject): Rendered {
+export function fillParameters(
+  snapshot: Snapshot,
+  vault: Vault,
+  action: Action,
+  given: JsonObject,
+): Rendered & { fromKeys?: Key[] } {
   const schema = reveal(vault, action).param_schema;
   const absent = schema ? defaultsOf(schema).filter(({ name }) => (childOf(given, name) ?? null) === null) : [];
   if (absent.length === 0) return { values: given, madeFromSecrets: {} };
@@ -47,6 +52,7 @@ export function fillParameters(snapshot: Snapshot, vault: Vault, action: Action,
   for (const path of action.secrets ? redactedPaths(withDefaults(action.param_schema, {})) : [])
     madeFromSecrets[String(path[0])]?.push(valueAt(values, path) ?? null);
   return {
+    fromKeys: keyed,
     values: { ...given, ...values, ...Object.fromEntries(keyed.map(({ name, value }) => [name, value])) },
     madeFromSecrets: {
       ...madeFromSecrets,

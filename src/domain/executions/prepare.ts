@@ -96,8 +96,15 @@ export function prepareExecution(
     throw new UserError("CONFLICT", `Action '${action.ref}' is disabled; enable it first`);
   if (action.workflow_file) throw invalid(`Action '${action.ref}' is a workflow, and workflows cannot run yet`);
   const schema = reveal(vault, action).param_schema;
-  const { values: parameters, madeFromSecrets } = fillParameters(snapshot, vault, action, request.parameters);
-  refuseProblems(validateValues(schema, parameters), `Wrong parameters for ${action.ref}: `);
+  const { values: parameters, madeFromSecrets, fromKeys } = fillParameters(snapshot, vault, action, request.parameters);
+  const problems = validateValues(schema, parameters).map(({ path, message }) => {
+    const key = fromKeys?.find(({ name }) => name === path[0]);
+    return {
+      path,
+      message: key ? `${message} (it was filled from the key '${key.ref}', which has that name)` : message,
+    };
+  });
+  refuseProblems(problems, `Wrong parameters for ${action.ref}: `);
 
   const declared = secretPaths(schema, parameters);
   const derived = Object.entries({ ...request.madeFromSecrets, ...madeFromSecrets }).filter(

@@ -1,13 +1,22 @@
 import * as v from "valibot";
+import { compileRegex } from "../../expression/regex.ts";
 
 const Word = v.pipe(v.union([v.string(), v.number()]), v.transform(String));
 const Argv = v.array(Word);
+
+function isPattern(pattern: string): boolean {
+  try {
+    return Boolean(compileRegex(pattern));
+  } catch {
+    return false;
+  }
+}
 
 const Probe = v.looseObject({
   binary: v.string(),
   args: v.nullish(Argv, []),
   exit_code: v.nullish(v.number(), 0),
-  pattern: v.nullish(v.string()),
+  pattern: v.nullish(v.pipe(v.string(), v.check(isPattern, "must be a regular expression in RE2 syntax"))),
   priority: v.nullish(v.number(), 100),
   optional: v.nullish(v.boolean(), false),
 });

@@ -61,6 +61,7 @@ async function runProbe(
     const version = findVersion(/\d\.\d/.test(fromMatch) ? fromMatch : output);
     if (minimum && version && compareVersions(version, minimum) < 0)
       return { reason: `${binary} is version ${version}, and ${minimum} or later is needed` };
+    if (minimum && !version) return { reason: `'${command}' prints no version, and ${minimum} or later is needed` };
     return { binary, version };
   } catch (error) {
     return { reason: messageOf(error) };
@@ -125,7 +126,7 @@ export async function detectRuntime(
           ? await prove(distributions ?? {}, config, prober)
           : { reason: "" };
       if ("reason" in proof) return [];
-      const found = proof.version && satisfies(proof.version, version) ? proof.version : version;
+      const found = proof.version ?? version;
       return [{ version: found, variant: version, config: withProvenBinary(config, proof.binary, prober.env) }];
     },
   );

@@ -63,6 +63,16 @@ function copyWritable(from: string, to: string): void {
   }
 }
 
+/** `prepare` is for a pack's developers, and mostly calls a tool that only they have. */
+function forInstalling(packDir: string, name: string): string {
+  try {
+    const manifest = JSON.parse(decodeText(readFileSync(join(packDir, name))));
+    return JSON.stringify({ ...manifest, scripts: { ...manifest.scripts, prepare: undefined, prepublish: undefined } });
+  } catch (error) {
+    throw new StartError(`The pack's ${name} cannot be read: ${messageOf(error)}`);
+  }
+}
+
 async function runStep(
   what: string,
   argv: string[],
@@ -108,10 +118,9 @@ export async function buildEnvironment(recipe: Recipe, envDir: string, builder: 
 
   let { packDir } = recipe;
   if (usesNodeModules(config)) {
-    // npm installs beside its package.json, and resolves `file:` dependencies from there.
-    for (const path of manifest.locals.filter((each) => each !== "."))
-      copyWritable(join(packDir, path), join(envDir, path));
-    writeFileSync(join(envDir, manifest.name), decodeText(readFileSync(join(packDir, manifest.name))));
+    // npm installs beside its package.json, where it also expects `file:` dependencies, workspaces and install scripts.
+    copyWritable(packDir, envDir);
+    writeFileSync(join(envDir, manifest.name), forInstalling(packDir, manifest.name));
   } else if (manifest.hasLocalFolder) {
     // Installing a folder builds inside it, and the pack itself must stay as it is.
     packDir = join(envDir, ".pack");

@@ -10,10 +10,9 @@ export interface Manifest {
   name: string;
   /** Whether it holds nothing but comments. */
   blank: boolean;
-  /** The files and folders of the pack that it draws on, such as a wheel or a lock file. */
-  locals: string[];
+  /** Whether it installs a folder of the pack. */
   hasLocalFolder: boolean;
-  /** Of it and of those. */
+  /** Of it and of the files of the pack that it draws on, such as a wheel or a lock file. */
   digest: string;
 }
 
@@ -32,15 +31,23 @@ function textOf(bytes: Buffer): string {
 function pathsNamedIn(name: string, text: string): string[] {
   if (name.endsWith(".json")) {
     const sections = text.match(/"(\w*[dD]ependencies|overrides)"\s*:\s*\{[^}]*\}/g) ?? [];
-    return [
-      ...NPM_COMPANIONS,
-      ...[...sections.join().matchAll(/:\s*"(?:file:)?([^"]+)"/g)].map(([, path = ""]) => path),
+    const workspaces = /"workspaces"\s*:\s*\[[^\]]*\]/.exec(text)?.[0] ?? "";
+    const found = [
+      ...sections.join().matchAll(/:\s*"(?:file:)?([^"]+)"/g),
+      ...workspaces.matchAll(/[[,]\s*"([^"*]+)/g),
     ];
+    return [...NPM_COMPANIONS, ...found.map(([, path = ""]) => path)];
   }
-  const words = text.replace(/(^|\s)#.*/g, "").split(/[\s="']+/);
+  const lines = text.replace(/(^|\s)#.*/g, "");
+  const words = [...lines.matchAll(/"([^"\n]*)"|'([^'\n]*)'|[^\s="']+/g)].map(
+    ([word, double, single]) => double ?? single ?? word,
+  );
   const isPath = (word: string, index: number): boolean =>
     /^(\.|file:)|\/|\.(whl|zip|tgz|gz)$/.test(word) || PATH_OPTIONS.includes(words[index - 1] ?? "");
-  return words.filter(isPath).map((word) => word.replace(/^file:|\[.*\]$/g, ""));
+  // A line that is a path may have spaces in it.
+  return [...words.filter(isPath), ...(lines.match(/^\.\.?\/.*\S/gm) ?? [])].map((word) =>
+    word.replace(/^file:|\[.*\]$/g, ""),
+  );
 }
 
 export function readManifest(packDir: string, name: string): Manifest | undefined {
@@ -50,8 +57,11 @@ export function readManifest(packDir: string, name: string): Manifest | undefine
   const locals = new Map<string, "file" | "folder">();
 
   const follow = (from: string, text: string): void => {
-    for (const named of pathsNamedIn(from, text).filter((path) => path.length < 200 && !path.startsWith("/"))) {
-      const path = posix.join(posix.dirname(from), named).replace(/\/$/, "");
+    const named = pathsNamedIn(from, text).filter((path) => path.length < 200 && !path.startsWith("/"));
+    // In a nested requirements file, pip takes some paths from that file's folder and others from the pack's root.
+    for (const path of named.flatMap((each) =>
+      [posix.dirname(from), "."].map((base) => posix.join(base, each).replace(/\/$/, "")),
+    )) {
       const stats =
         (path === "." || staysInside(path)) && !locals.has(path) ? statOrNothing(join(packDir, path)) : undefined;
       if (!stats) continue;
@@ -62,7 +72,12 @@ export function readManifest(packDir: string, name: string): Manifest | undefine
       for (const file of inside.filter((each) => statSync(join(packDir, path, each)).isFile())) {
         hash.update(`\0${path}/${file}\0`).update(readFileSync(join(packDir, path, file)));
       }
-      if (stats.isFile() && /\.(txt|in)$/.test(path)) follow(path, textOf(readFileSync(join(packDir, path))));
+      const nested = stats.isFile()
+        ? /^.*\.(txt|in)$/.exec(path)?.[0]
+        : inside.includes(name) && name.endsWith(".json")
+          ? `${path}/${name}`
+          : undefined;
+      if (nested) follow(nested, textOf(readFileSync(join(packDir, nested))));
     }
   };
   const text = textOf(bytes);
@@ -71,7 +86,7 @@ export function readManifest(packDir: string, name: string): Manifest | undefine
   return {
     name,
     blank,
-    locals: [...locals.keys()],
+
     hasLocalFolder: [...locals.values()].includes("folder"),
     digest: hash.digest("hex"),
   };

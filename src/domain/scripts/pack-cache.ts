@@ -7,7 +7,7 @@ import { settlesWithin } from "../../platform/timing.ts";
 import { decodeBundle, digestOf } from "../packs/bundle.ts";
 import { type Manifest, readManifest } from "./manifest.ts";
 
-const SCRIPT_NAME = /\.(sh|bash|py|js|cjs|mjs|rb|pl)$/i;
+const SCRIPT_NAME = /(\.(sh|bash|py|js|cjs|mjs|rb|pl)|(^|\/)package\.json)$/i;
 
 /** Undoes what a Windows editor does to a script: bash would trip over each CR, and the kernel over a byte-order mark. */
 export function asUnixScript(path: string, content: Buffer): Buffer {

@@ -3,29 +3,47 @@ import { isNumeric, isObject, type Json, jsonEquals } from "../../platform/json.
 export const MASK = "********";
 /** Masking anything shorter would shred the output, and give the secret away by where the gaps are. */
 const SHORTEST_SECRET = 4;
-/** A part of a secret (a line of a PEM key, a number in an object) is likelier than a whole one to be everyday text. */
-const SHORTEST_PART = 6;
+/** A short part of a secret, such as "admin" or "https" in a login's settings, is likely to be everyday text too. */
+const SHORTEST_PART = 8;
+const CREDENTIAL_NAME = /pass|pwd|secret|token|key|pin|credential/i;
 /** Enough for any private key. Each part is another search through the output. */
 const MAX_PARTS = 200;
 
+/** What is the same wherever in longer data the bytes stand, as after the login in a Basic header. */
+function base64Cores(bytes: Buffer): string[] {
+  const cores = [0, 1, 2].map((shift) => {
+    const encoded = Buffer.concat([Buffer.alloc(shift), bytes]).toString("base64");
+    return encoded.slice(Math.ceil((shift * 4) / 3), Math.floor(((shift + bytes.length) * 4) / 3));
+  });
+  return [bytes.toString("base64").replace(/=+$/, ""), ...cores.filter(({ length }) => length >= SHORTEST_PART)];
+}
+
 /** The ways in which a script is likely to print a text. */
 function spellings(text: string): string[] {
+  const bytes = Buffer.from(text);
+  const hex = (character: string, digits: number): string => character.charCodeAt(0).toString(16).padStart(digits, "0");
   const json = JSON.stringify(text).slice(1, -1);
-  const ascii = json.replace(/[\u007f-\uffff]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, "0")}`);
-  const wellFormed = Buffer.from(text).toString();
-  const encoded = [encodeURIComponent(wellFormed), Buffer.from(text).toString("base64").replace(/=+$/, "")];
+  const escaped = [
+    json,
+    json.replace(/[\u007f-\uffff]/g, (unit) => `\\u${hex(unit, 4)}`),
+    bytes.toString("latin1").replace(/[\x80-\xff]/g, (byte) => `\\x${hex(byte, 2)}`),
+  ];
+  const component = encodeURIComponent(bytes.toString());
+  const strict = component.replace(/[!'()*]/g, (mark) => `%${hex(mark, 2).toUpperCase()}`);
+  const urls = [component, strict].flatMap((url) => [url, url.replaceAll("%20", "+"), url.replaceAll("%2F", "/")]);
   const quoted = [text.replaceAll("'", "'\\''"), text.replace(/['\\]/g, "\\$&"), text.replaceAll("'", "''")];
   const lines = text.split(/\r?\n/, MAX_PARTS).map((line) => line.trim());
   const parts = lines.filter((line) => line.length >= (lines.length === 1 ? SHORTEST_SECRET : SHORTEST_PART));
-  return [text, wellFormed, json, ascii, ...encoded, ...quoted, ...parts];
+  return [text, bytes.toString(), ...escaped, ...urls, ...base64Cores(bytes), ...quoted, ...parts];
 }
 
-function textsOf(secret: Json, whole: boolean): string[] {
-  if (typeof secret === "string") return secret.length >= SHORTEST_SECRET ? spellings(secret) : [];
-  if (isNumeric(secret))
-    return String(secret).length >= (whole ? SHORTEST_SECRET : SHORTEST_PART) ? [String(secret)] : [];
-  if (typeof secret !== "object" || secret === null) return [];
-  return Object.values(secret).flatMap((part) => textsOf(part, false));
+function textsOf(secret: Json, shortest: number): string[] {
+  if (typeof secret === "string") return secret.length >= shortest ? spellings(secret) : [];
+  if (isNumeric(secret)) return String(secret).length >= shortest ? [String(secret)] : [];
+  if (Array.isArray(secret)) return secret.flatMap((item) => textsOf(item, shortest));
+  return Object.entries(isObject(secret) ? secret : {}).flatMap(([name, part]) =>
+    textsOf(part, CREDENTIAL_NAME.test(name) ? SHORTEST_SECRET : SHORTEST_PART),
+  );
 }
 
 /** Replaces secrets by value, wherever they appear. */
@@ -33,7 +51,7 @@ export class Masker {
   private readonly texts: string[];
 
   constructor(secrets: Json[]) {
-    this.texts = [...new Set(secrets.flatMap((secret) => textsOf(secret, true)))];
+    this.texts = [...new Set(secrets.flatMap((secret) => textsOf(secret, SHORTEST_SECRET)))];
   }
 
   text(text: string): string {
@@ -46,7 +64,7 @@ export class Masker {
     if (isNumeric(value)) return this.texts.includes(String(value)) ? MASK : value;
     if (Array.isArray(value)) return value.map((item) => this.value(item));
     if (!isObject(value)) return value;
-    return Object.fromEntries(Object.entries(value).map(([key, item]) => [this.text(key), this.value(item)]));
+    return Object.fromEntries(Object.entries(value).map(([key, item]) => [this.name(key), this.value(item)]));
   }
 
   appearsIn(value: Json): boolean {
@@ -68,6 +86,13 @@ export class Masker {
   truncated(text: string): string {
     const { masked, consumed } = this.piece(text);
     return masked + (text.length - consumed >= SHORTEST_SECRET ? MASK : text.slice(consumed));
+  }
+
+  /** Whatever reads a result depends on its field names, so a short secret that merely occurs in one leaves it alone. */
+  private name(key: string): string {
+    return this.texts.some((secret) => secret === key || (secret.length >= SHORTEST_PART && key.includes(secret)))
+      ? this.text(key)
+      : key;
   }
 
   /** Where secrets stand, in order, with overlapping ones joined. */

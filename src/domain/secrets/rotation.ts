@@ -18,7 +18,7 @@ export async function openVaultAfterAnyRotation(
   keyFile: string | undefined,
 ): Promise<Vault> {
   try {
-    return await openVault(db, key, keyFile ?? "security.encryption_key");
+    return await openVault(db, key, keyFile ?? "security.encryption_key or ENCRYPTION_KEY");
   } catch (error) {
     const next = keyFile && readIfPresent(nextKeyFile(keyFile))?.toString().trim();
     if (!keyFile || !next) throw error;

@@ -1,4 +1,4 @@
-import { and, eq, ne, sql } from "drizzle-orm";
+import { and, eq, ne, or, sql } from "drizzle-orm";
 import type { Queryable } from "../../platform/db/connect.ts";
 import { HEARTBEATS_PER_LEASE, type Heartbeat } from "./protocol.ts";
 import { workers } from "./tables.ts";
@@ -7,7 +7,7 @@ export type Worker = typeof workers.$inferSelect;
 
 const STATUS_OF = { active: "active", draining: "busy", stopped: "inactive" } as const;
 
-/** Registers the worker or renews its lease. Returns nothing when a newer process has taken its name. */
+/** Registers the worker or renews its lease. Returns nothing while a newer process has its name. */
 export async function recordHeartbeat(
   db: Queryable,
   { worker: { heartbeat_interval, ...profile }, state, first }: Pick<Heartbeat, "worker" | "state" | "first">,
@@ -32,7 +32,7 @@ export async function recordHeartbeat(
     .onConflictDoUpdate({
       target: workers.name,
       set: fields,
-      setWhere: first ? undefined : eq(workers.incarnation, profile.incarnation),
+      setWhere: first ? undefined : or(eq(workers.incarnation, profile.incarnation), eq(workers.status, "inactive")),
     })
     .returning();
   return worker;

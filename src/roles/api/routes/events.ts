@@ -4,10 +4,12 @@ import { getRow, type Rule, type Snapshot, type Trigger } from "../../../domain/
 import { aimedRule } from "../../../domain/events/aim.ts";
 import * as history from "../../../domain/events/queries.ts";
 import { ENFORCEMENT_STATUSES, enforcements, events } from "../../../domain/events/tables.ts";
+import { secretsKnownTo } from "../../../domain/executions/masks.ts";
 import { allows, demand, type Principal, packOf, type Target } from "../../../domain/identity/access.ts";
 import { explainEvent } from "../../../domain/rules/explain.ts";
+import { Masker } from "../../../domain/secrets/masker.ts";
 import { invalid } from "../../../platform/errors.ts";
-import { isObject } from "../../../platform/json.ts";
+import { isObject, type JsonObject } from "../../../platform/json.ts";
 import { AnyJson, AnyObject, keyword, shortText } from "../../../platform/shapes.ts";
 import { historyPageFields, historyReply, pageRequest } from "../paging.ts";
 import { type Api, NumberText, type Route, route } from "../route.ts";
@@ -97,7 +99,9 @@ export function eventRoutes({ db, vault, ingest, catalog }: Api): Route[] {
           trigger: getRow(snapshot, "triggers", ref),
           rule: aimedRule(snapshot, ref, body),
         });
-        const { payload, config } = body;
+        // What a script emits is its output too.
+        const masker = new Masker(caller.execution ? await secretsKnownTo(db, vault, caller.execution.id) : []);
+        const [payload, config] = [masker.value(body.payload), masker.value(body.config) as JsonObject | null];
         const source = caller.sensor && (await catalog.current()).sensors.get(caller.sensor.ref)?.id;
         const bytes = Number(incoming.headers["content-length"] ?? 0);
         const { event } = await ingest.accept({

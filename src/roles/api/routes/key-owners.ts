@@ -49,11 +49,17 @@ export async function resolveOwner(
   const named = (["action", "sensor", "pack"] as const).find((type) => given[`owner_${type}_ref`]);
   const owner_type =
     given.owner_type ?? named ?? (given.owner_identity_login || given.owner_identity ? "identity" : "system");
+  if (owner_type === "system" && named)
+    throw new UserError("BAD_REQUEST", `owner_${named}_ref: it needs owner_type ${named}, not system`);
   if (owner_type === "system") return { owner_type, owner_ref: "system", owner_identity: null, pack_ref: null };
   if (owner_type === "identity") {
     const login = given.owner_identity_login ?? (given.owner_identity ? undefined : given.owner);
     const identity = await findIdentity(db, login ? { login } : { id: given.owner_identity ?? caller.identity ?? 0 });
-    if (!identity) throw new UserError("BAD_REQUEST", "owner_identity_login: there is no such identity");
+    if (!identity)
+      throw new UserError(
+        "BAD_REQUEST",
+        `${login ? "owner_identity_login" : "owner_identity"}: there is no such identity`,
+      );
     return { owner_type, owner_ref: identity.login, owner_identity: identity.id, pack_ref: null };
   }
   const ref = given[`owner_${owner_type}_ref`] ?? given.owner;

@@ -33,7 +33,9 @@ const Create = v.object({
   local_ref: v.nullish(Ref(63), null),
   name: v.nullish(shortText()),
   value: Value,
-  encrypted: v.nullish(v.boolean(), false),
+  encrypted: v.nullish(v.boolean()),
+  /** As the CLI spells it. Ignoring it would store a secret in the clear. */
+  encrypt: v.nullish(v.boolean()),
 });
 
 function summary(key: Key, snapshot: Snapshot): object {
@@ -86,7 +88,8 @@ export function keyRoutes({ db, catalog, vault, encryptionKeyFile }: Api): Route
       reply: single(shape),
       handle: ({ caller, body }) =>
         catalog.change(async (edit) => {
-          const { local_ref, value, encrypted } = body;
+          const { local_ref, value } = body;
+          const encrypted = body.encrypted ?? body.encrypt ?? false;
           const owner = await resolveOwner(edit.tx, edit.view, caller, body);
           const prefix = owner.owner_type === "system" ? "system" : `${owner.owner_type}.${owner.owner_ref}`;
           const ref = body.ref ?? (local_ref && `${prefix}.${local_ref}`);
