@@ -7,6 +7,7 @@ import { addConfigCommands } from "./config.ts";
 import { addEventCommands } from "./event.ts";
 import { addExecutionCommands } from "./execution.ts";
 import { addKeyCommands } from "./key.ts";
+import { addOperatingCommands } from "./operate.ts";
 import { printable } from "./output.ts";
 import { addPackCommands } from "./pack.ts";
 import { addRuleCommands } from "./rule.ts";
@@ -28,6 +29,7 @@ const NOUNS = [
   addWorkerCommands,
   addRuntimeCommands,
   addUserCommands,
+  addOperatingCommands,
   addAuthCommands,
   addConfigCommands,
 ];

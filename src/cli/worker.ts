@@ -3,7 +3,7 @@ import { invalid } from "../platform/errors.ts";
 import { type Json, type JsonObject, toText } from "../platform/json.ts";
 import { asObject, asObjects, type Client, path } from "./client.ts";
 import { online } from "./command.ts";
-import { details, table } from "./output.ts";
+import { type Columns, details, table } from "./output.ts";
 
 export const RUNTIME_COLUMNS = { runtime: "ref", worker: "worker", available: "available", detail: "detail" };
 
@@ -26,6 +26,21 @@ function load(worker: JsonObject): string {
   return worker.worker_role === "action" ? `${total_active}/${max_concurrent_executions}` : "";
 }
 
+export const WORKER_COLUMNS: Columns = {
+  id: "id",
+  name: "name",
+  role: "worker_role",
+  type: "worker_type",
+  state: "health_state",
+  load,
+  version: "worker_version",
+  runtimes: (worker) =>
+    worker.incompatible_reason ??
+    asObjects(worker.supported_runtimes)
+      .map(({ name }) => name)
+      .join(", "),
+};
+
 async function workerNamed(api: Client, name: string): Promise<JsonObject & { id: Json }> {
   const workers = await api.list(path`/workers`);
   const worker = workers.find((each) => each.name === name) ?? workers.find((each) => toText(each.id ?? null) === name);
@@ -42,21 +57,7 @@ export function addWorkerCommands(program: Command): void {
     .option("--status <status>", "only active, busy or inactive ones")
     .action(
       online<{ role?: string; status?: string }>(async ({ api, out, options: { role, status } }) => {
-        const runtimes = (row: JsonObject): string =>
-          asObjects(row.supported_runtimes)
-            .map(({ name }) => name)
-            .join(", ");
-        const columns = {
-          id: "id",
-          name: "name",
-          role: "worker_role",
-          type: "worker_type",
-          state: "health_state",
-          load,
-          version: "worker_version",
-          runtimes,
-        };
-        await out.list(await api.list(path`/workers`, { role, status }), columns, "No workers.");
+        await out.list(await api.list(path`/workers`, { role, status }), WORKER_COLUMNS, "No workers.");
       }),
     );
   worker
@@ -72,7 +73,9 @@ export function addWorkerCommands(program: Command): void {
           "worker_type",
           "host",
           "worker_version",
+          "wire_version",
           "health_state",
+          "incompatible_reason",
           "cordon_reason",
           "load",
           "labels",

@@ -2,8 +2,10 @@ import type { Bus } from "../platform/bus/bus.ts";
 import type { Config } from "../platform/config/settings.ts";
 import type { Database } from "../platform/db/connect.ts";
 import type { Log } from "../platform/log.ts";
+import type { Metrics } from "../platform/metrics.ts";
 import type { Catalog } from "./catalog/catalog.ts";
 import type { Ingest } from "./events/ingest.ts";
+import type { Admission } from "./executions/admission.ts";
 import type { Tokens } from "./identity/tokens.ts";
 import type { Vault } from "./secrets/vault.ts";
 
@@ -12,6 +14,7 @@ export interface Basics {
   config: Config;
   log: Log;
   bus: Bus;
+  metrics: Metrics;
 }
 
 /** What the roles with a database are given. */
@@ -23,6 +26,7 @@ export interface Engine extends Basics {
   tokens: Tokens;
   catalog: Catalog;
   ingest: Ingest;
+  admission: Admission;
   /** The address at which scripts and webhook senders reach the API. */
   publicUrl: string;
 }

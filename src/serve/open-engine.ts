@@ -3,6 +3,7 @@ import { mkdirSync } from "node:fs";
 import { Catalog } from "../domain/catalog/catalog.ts";
 import type { Basics, Engine } from "../domain/engine.ts";
 import { Ingest } from "../domain/events/ingest.ts";
+import { Admission } from "../domain/executions/admission.ts";
 import { ensureAdmin } from "../domain/identity/identities.ts";
 import { Tokens } from "../domain/identity/tokens.ts";
 import { loadCorePack, loadExamplePack, loadPacksIn } from "../domain/packs/load-at-start.ts";
@@ -11,40 +12,50 @@ import { openVaultAfterAnyRotation } from "../domain/secrets/rotation.ts";
 import { Link } from "../platform/bus/link.ts";
 import { connectDatabase, type Database } from "../platform/db/connect.ts";
 import { startEmbeddedPostgres } from "../platform/db/embedded.ts";
-import { migrate } from "../platform/db/migrate.ts";
+import { applyMigrations } from "../platform/db/migrate.ts";
 import { invalid, messageOf, UserError } from "../platform/errors.ts";
 import { loadSecret } from "./secrets.ts";
 
 /** Registers something to undo at shutdown. They are undone in reverse order. */
 export type OnStop = (undo: () => unknown) => void;
 
-async function openDatabase({ config, log }: Basics, onStop: OnStop): Promise<Database> {
+async function openDatabase({ config, log }: Basics, roles: string[], onStop: OnStop): Promise<Database> {
   const url = config["database.url"];
   const embedded = url ? undefined : await startEmbeddedPostgres(config.data_dir, log);
   onStop(() => embedded?.stop());
-  const db = connectDatabase(embedded?.address ?? url ?? "", config["database.max_connections"]);
-  onStop(() => db.$client.end({ timeout: 5 }));
+  const address = embedded?.address ?? url ?? "";
+  const migrator = connectDatabase(address, { connections: 1 }).$client;
   try {
-    await migrate(db);
+    await migrator.begin((sql) => applyMigrations(sql)).finally(() => migrator.end({ timeout: 1 }));
   } catch (error) {
     if (error instanceof UserError || !url) throw error;
     const { host, pathname } = new URL(url);
     throw invalid(`Cannot use the database at ${host}${pathname} (database.url): ${messageOf(error)}`);
   }
+  const db = connectDatabase(address, { connections: config["database.max_connections"], roles });
+  onStop(() => db.$client.end({ timeout: 5 }));
   return db;
 }
 
 /** Opens the database, and builds what the roles that use it share. */
-export async function openEngine(basics: Basics, publicUrl: string, onStop: OnStop): Promise<Engine> {
+export async function openEngine(basics: Basics, roles: string[], publicUrl: string, onStop: OnStop): Promise<Engine> {
   const { config, log, bus } = basics;
-  const db = await openDatabase(basics, onStop);
+  const db = await openDatabase(basics, roles, onStop);
   const key = loadSecret(config, "encryption_key");
   const vault = await openVaultAfterAnyRotation(db, key.value, key.file);
   const link = new Link(bus, `engine.${randomUUID()}`, log);
   onStop(() => link.close());
   const catalog = new Catalog(db, vault, link);
   await loadCorePack(catalog, log);
-  const ingest = new Ingest(db, catalog, new Matcher(vault, config["worker.task_timeout"]), link);
+  const admission = new Admission(db, config["limits.queue_depth"]);
+  const ingest = new Ingest({
+    db,
+    catalog,
+    link,
+    admission,
+    metrics: basics.metrics,
+    matcher: new Matcher(vault, config),
+  });
   return {
     ...basics,
     db,
@@ -52,6 +63,7 @@ export async function openEngine(basics: Basics, publicUrl: string, onStop: OnSt
     encryptionKeyFile: key.file,
     catalog,
     ingest,
+    admission,
     publicUrl,
     tokens: new Tokens(loadSecret(config, "jwt_secret").value),
   };

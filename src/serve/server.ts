@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { accessSync, constants, mkdirSync } from "node:fs";
 import type { Engine, Role } from "../domain/engine.ts";
+import { workerAddress } from "../domain/workers/protocol.ts";
 import type { Bus } from "../platform/bus/bus.ts";
 import { InProcessBus } from "../platform/bus/in-process.ts";
 import type { Config } from "../platform/config/settings.ts";
@@ -8,6 +9,7 @@ import { describeError, invalid, messageOf } from "../platform/errors.ts";
 import { announceLocalServer } from "../platform/local-server.ts";
 import { tryLock } from "../platform/lock.ts";
 import type { Log } from "../platform/log.ts";
+import { Metrics } from "../platform/metrics.ts";
 import { settlesWithin } from "../platform/timing.ts";
 import { startApi } from "../roles/api/api.ts";
 import { serveRoutes } from "../roles/api/app.ts";
@@ -45,9 +47,11 @@ async function takeDataDirectory({ data_dir }: Config, exclusive: boolean, onSto
   onStop(lock.release);
 }
 
-async function openBus(config: Config, log: Log): Promise<Bus> {
-  const url = config["message_queue.url"];
-  return url ? (await import("../platform/bus/nats.ts")).connectNats(url, log) : new InProcessBus();
+async function openBus(config: Config, roles: Set<RoleName>, log: Log): Promise<Bus> {
+  if (!config["message_queue.url"]) return new InProcessBus();
+  // A worker's answers then come under its own name too, so that NATS can keep it to those subjects.
+  const name = roles.size === 1 && roles.has("worker") ? config["worker.name"] : undefined;
+  return (await import("../platform/bus/nats.ts")).connectNats(config, log, name && workerAddress(name, "inbox"));
 }
 
 /** Starts the chosen roles. If that fails half way, what had started is stopped again. */
@@ -100,12 +104,21 @@ export async function startServer(config: Config, chosen: Set<RoleName>, log: Lo
     await takeDataDirectory(config, needsDatabase && !config["database.url"], onStop);
     const http = await listen(config);
     onStop(http.close);
-    const probes = healthRoutes(health);
-    bus = await openBus(config, log);
+    const metrics = new Metrics();
+    metrics.gauge("process_resident_memory_bytes", "This process's memory", undefined, async () =>
+      process.memoryUsage.rss(),
+    );
+    const probes = healthRoutes(health, metrics);
+    bus = await openBus(config, chosen, log);
     onStop(() => bus?.close());
-    const basics = { config, log, bus };
+    const basics = { config, log, bus, metrics };
     const publicUrl = config["server.public_url"]?.replace(/\/+$/, "") ?? http.localUrl;
-    engine = needsDatabase ? await openEngine(basics, publicUrl, onStop) : undefined;
+    if (needsDatabase && !chosen.has("api") && !config["server.public_url"]) {
+      log.warn(
+        "This process has no api role and no server.public_url, so scripts will be told a wrong address for the API",
+      );
+    }
+    engine = needsDatabase ? await openEngine(basics, [...chosen], publicUrl, onStop) : undefined;
     if (engine && chosen.has("api")) await prepareContent(engine);
 
     // They stop in the reverse order: the sources of events first, and last what the draining scripts still need.

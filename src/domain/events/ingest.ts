@@ -3,9 +3,11 @@ import { type Database, isOutage } from "../../platform/db/connect.ts";
 import { GroupCommit } from "../../platform/db/group-commit.ts";
 import { UserError } from "../../platform/errors.ts";
 import type { Json, JsonObject } from "../../platform/json.ts";
+import type { Metrics } from "../../platform/metrics.ts";
 import { pause } from "../../platform/timing.ts";
 import type { Catalog } from "../catalog/catalog.ts";
 import { isEnabled, type Rule, type Snapshot, type Trigger } from "../catalog/snapshot.ts";
+import type { Admission } from "../executions/admission.ts";
 import { announceExecutions, type ExecutionNews, wakeExecutors } from "../executions/news.ts";
 import type { Matcher } from "../rules/match.ts";
 import { HOSTNAME } from "../rules/scope.ts";
@@ -25,6 +27,8 @@ export interface EventRequest {
   source_ref: string;
   /** A second event of the trigger with the same key is not stored. */
   idempotency_key?: string;
+  /** How many executions led to it. */
+  depth?: number;
   /** Roughly how large it is, to bound a commit. */
   bytes?: number;
 }
@@ -35,32 +39,46 @@ export interface Accepted {
   repeated: boolean;
 }
 
+interface IngestParts {
+  db: Database;
+  catalog: Catalog;
+  matcher: Matcher;
+  admission: Admission;
+  link: Link;
+  metrics: Metrics;
+}
+
 const OUTAGE_RETRIES = 3;
 
 /** The way in for every event: match in memory, commit, and only then answer. */
 export class Ingest {
   private readonly commits = new GroupCommit<EventRequest, Accepted | UserError>((requests) => this.commit(requests));
-  private readonly db: Database;
-  private readonly catalog: Catalog;
-  private readonly matcher: Matcher;
-  private readonly link: Link;
+  private readonly parts: IngestParts;
 
-  constructor(db: Database, catalog: Catalog, matcher: Matcher, link: Link) {
-    this.db = db;
-    this.catalog = catalog;
-    this.matcher = matcher;
-    this.link = link;
+  constructor(parts: IngestParts) {
+    this.parts = parts;
   }
 
   async accept(request: EventRequest): Promise<Accepted> {
-    const outcome = await this.commits.add(request, request.bytes);
-    if (outcome instanceof UserError) throw outcome;
-    return outcome;
+    const { metrics } = this.parts;
+    const observe = metrics.ingestSeconds.startTimer();
+    try {
+      const outcome = await this.commits.add(request, request.bytes);
+      if (outcome instanceof UserError) throw outcome;
+      observe();
+      if (!outcome.repeated) metrics.eventsAccepted.inc();
+      if (!outcome.repeated) metrics.ruleErrors.inc(outcome.event.rule_errors?.length ?? 0);
+      return outcome;
+    } catch (error) {
+      metrics.eventsRefused.inc({ code: error instanceof UserError ? error.code : "SERVICE_UNAVAILABLE" });
+      throw error;
+    }
   }
 
   private async commit(requests: EventRequest[]): Promise<(Accepted | UserError)[]> {
-    const { ids, revision, now } = await reserveEvents(this.db, requests.length);
-    const snapshot = await this.catalog.at(revision);
+    await this.parts.admission.refresh();
+    const { ids, revision, now } = await reserveEvents(this.parts.db, requests.length);
+    const snapshot = await this.parts.catalog.at(revision);
     const outcomes = requests.map((request, index) => this.match(snapshot, request, ids[index] ?? 0, now));
     const matched = outcomes.filter((outcome): outcome is MatchedEvent => !(outcome instanceof UserError));
     const result = await this.store(matched, snapshot.revision);
@@ -73,7 +91,7 @@ export class Ingest {
       if (outcome instanceof UserError) return outcome;
       if (stored.has(outcome.event.id)) return { event: outcome.event, repeated: false };
       // Past the commit nothing may throw, or the group would be tried again under new ids.
-      const earlier = await findEarlierEvent(this.db, outcome.event).catch(() => undefined);
+      const earlier = await findEarlierEvent(this.parts.db, outcome.event).catch(() => undefined);
       if (!earlier) return new UserError("SERVICE_UNAVAILABLE", "The database is not reachable; try again");
       return { event: earlier, repeated: earlier.id !== outcome.event.id };
     };
@@ -83,7 +101,7 @@ export class Ingest {
   private async store(matched: MatchedEvent[], revision: number): ReturnType<typeof storeEvents> {
     for (let tries = 1; ; tries++) {
       try {
-        return await storeEvents(this.db, matched, revision);
+        return await storeEvents(this.parts.db, matched, revision);
       } catch (error) {
         // It may have been committed. The ids stay the same, so trying again cannot store anything twice.
         if (!isOutage(error) || tries > OUTAGE_RETRIES) throw error;
@@ -111,8 +129,13 @@ export class Ingest {
       payload: request.payload,
       created,
       hostname: HOSTNAME,
+      depth: request.depth ?? 0,
     };
-    const { firings, errors } = this.matcher.match(snapshot, facts, rule);
+    const { firings, errors } = this.parts.matcher.match(snapshot, facts, rule);
+    const overload = this.parts.admission.admit(
+      firings.flatMap((firing) => ("execution" in firing ? [firing.execution.action] : [])),
+    );
+    if (overload) return overload;
     const event: Event = {
       ...facts,
       config: request.config,
@@ -129,7 +152,7 @@ export class Ingest {
 
   private announce(matched: MatchedEvent[], stored: StoredFiring[]): void {
     const ids = new Map(stored.map((firing) => [`${firing.event} ${firing.rule_ref}`, firing]));
-    announceEvents(this.link, matched, (event, rule) => ids.get(`${event} ${rule}`));
+    announceEvents(this.parts.link, matched, (event, rule) => ids.get(`${event} ${rule}`));
     const news = matched.flatMap(({ event, firings }) =>
       firings.flatMap((firing): ExecutionNews[] => {
         const { execution: id, enforcement = null } = ids.get(`${event.id} ${firing.rule.ref}`) ?? {};
@@ -158,7 +181,7 @@ export class Ingest {
       }),
     );
     if (news.length === 0) return;
-    wakeExecutors(this.link);
-    announceExecutions(this.link, news);
+    wakeExecutors(this.parts.link);
+    announceExecutions(this.parts.link, news);
   }
 }

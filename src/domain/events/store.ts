@@ -59,7 +59,7 @@ export async function storeEvents(
   const [row] = await db.$client<{ stored: number[]; firings: string | null }[]>`
     with new_events as (
       insert into events (id, trigger, trigger_ref, payload, config, source, source_ref, rule, rule_ref, rule_errors,
-                          idempotency_key, hostname, created, revision)
+                          idempotency_key, hostname, depth, created, revision)
       select *, ${revision}::int8 from unnest(
         ${e.map(({ id }) => id)}::int8[], ${e.map(({ trigger }) => trigger)}::int8[],
         ${e.map(({ trigger_ref }) => trigger_ref)}::text[], ${e.map(({ payload }) => jsonOrNull(payload))}::json[],
@@ -67,14 +67,15 @@ export async function storeEvents(
         ${e.map(({ source_ref }) => source_ref)}::text[], ${e.map(({ rule }) => rule)}::int8[],
         ${e.map(({ rule_ref }) => rule_ref)}::text[], ${e.map(({ rule_errors }) => jsonOrNull(rule_errors))}::json[],
         ${e.map(({ idempotency_key }) => idempotency_key)}::text[], ${e.map(({ hostname }) => hostname)}::text[],
+        ${e.map(({ depth }) => depth)}::int[],
         ${e.map(({ created }) => created.toISOString())}::text[]::timestamptz[])
       on conflict do nothing
-      returning id, trigger_ref, created),
+      returning id, trigger_ref, depth, created),
     firing as materialized (
       select *, nextval('enforcements_id_seq') as enforcement,
              case when error is null then nextval('executions_id_seq') end as execution
       from (
-        select f.*, new_events.trigger_ref, new_events.created from unnest(
+        select f.*, new_events.trigger_ref, new_events.depth, new_events.created from unnest(
           ${f.map(({ event }) => event.id)}::int8[], ${f.map(({ rule }) => rule.id)}::int8[],
           ${f.map(({ rule }) => rule.ref)}::text[], ${f.map(({ rule }) => jsonOrNull(rule.conditions))}::json[],
           ${f.map(({ error }) => error)}::text[], ${configs}::json[],
@@ -95,9 +96,9 @@ export async function storeEvents(
       from firing),
     new_executions as (
       insert into executions (id, action, action_ref, config, secrets, executor, timeout_seconds, permission_set_refs,
-                              enforcement, event, rule_ref, trigger_ref, created, updated)
+                              enforcement, event, rule_ref, trigger_ref, depth, created, updated)
       select execution, action, action_ref, config, secrets, executor, timeout_seconds, permission_set_refs,
-             enforcement, event, rule_ref, trigger_ref, created, created
+             enforcement, event, rule_ref, trigger_ref, depth, created, created
       from firing where execution is not null),
     queued as (
       insert into execution_queue (execution, lane, plan, retry_delays)

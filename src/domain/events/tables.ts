@@ -1,5 +1,5 @@
 import { sql } from "drizzle-orm";
-import { index, pgTable, text, unique, uniqueIndex } from "drizzle-orm/pg-core";
+import { index, integer, pgTable, text, unique, uniqueIndex } from "drizzle-orm/pg-core";
 import { int8, json, primaryId, stamp } from "../../platform/db/columns.ts";
 import type { Json, JsonObject } from "../../platform/json.ts";
 
@@ -24,6 +24,8 @@ export const events = pgTable(
     /** The catalog revision that it was matched against. */
     revision: int8().notNull(),
     hostname: text().notNull(),
+    /** How many executions led to it. */
+    depth: integer().notNull().default(0),
     created: stamp(),
   },
   (table) => [

@@ -10,6 +10,8 @@ export interface Attempt {
   execution: number;
   attempt: number;
   incarnation: string;
+  /** Of the worker's Ack. */
+  wire_version?: string;
 }
 
 export interface Lane {
@@ -51,6 +53,7 @@ export interface Assigned extends Attempt {
   config: JsonObject;
   secrets: string | null;
   timeout_seconds: number;
+  depth: number;
   permission_set_refs: string[];
   executor: number | null;
   rule_ref: string | null;
@@ -65,7 +68,7 @@ type AssignedRow = Omit<Assigned, "plan" | "config" | "permission_set_refs"> & {
 
 const ASSIGNED_SQL = `queued.execution, queued.attempt, queued.incarnation, queued.plan, executions.action_ref, executions.config,
   executions.secrets, executions.timeout_seconds, executions.permission_set_refs, executions.executor,
-  executions.rule_ref, executions.trigger_ref`;
+  executions.rule_ref, executions.trigger_ref, executions.depth`;
 
 function assignedOf(row: AssignedRow): Assigned {
   const config = parseJson(row.config) as JsonObject;
@@ -137,12 +140,15 @@ export async function markRunning(db: Database, attempts: Attempt[]): Promise<Ex
   const sql = db.$client;
   const rows = await sql<{ news: string }[]>`
     with held as (
-      select q.execution from execution_queue q
+      select q.execution, started.wire_version from execution_queue q
       join unnest(${attempts.map(({ execution }) => execution)}::int8[], ${attempts.map(({ attempt }) => attempt)}::int[],
-                  ${attempts.map(({ incarnation }) => incarnation)}::text[]) as started(execution, attempt, incarnation)
+                  ${attempts.map(({ incarnation }) => incarnation)}::text[],
+                  ${attempts.map(({ wire_version }) => wire_version ?? null)}::text[])
+        as started(execution, attempt, incarnation, wire_version)
         using (execution, attempt, incarnation)
       order by execution for update of q)
-    update executions set status = 'running', started_at = coalesce(executions.started_at, now()), updated = now()
+    update executions set status = 'running', wire_version = held.wire_version,
+           started_at = coalesce(executions.started_at, now()), updated = now()
     from held, executions old
     where executions.id = held.execution and old.id = held.execution and executions.status = 'scheduled'
     returning ${sql.unsafe(NEWS_SQL)} as news`;

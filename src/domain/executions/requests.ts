@@ -37,7 +37,7 @@ function newsOfRow(row: Stored, old_status?: string): ExecutionNews {
 export async function requestExecution(
   db: Database,
   link: Link,
-  { lane, plan, retry_delays, ...fields }: NewExecution & Pick<Stored, "parent" | "original_execution">,
+  { lane, plan, retry_delays, ...fields }: NewExecution & Pick<Stored, "parent" | "original_execution" | "depth">,
 ): Promise<Stored> {
   const stored = await db.transaction(async (tx) => {
     const [row] = (await tx.insert(executions).values(fields).returning()) as [Stored];

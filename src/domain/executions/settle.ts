@@ -15,6 +15,7 @@ export interface Ending {
   /** How long ago it started. A duration, so that the worker's clock does not matter. */
   started_ms_ago?: number;
   logs?: LogPiece[];
+  wire_version?: string;
 }
 
 /**
@@ -30,8 +31,9 @@ export async function endAttempts(db: Database, endings: Ending[]): Promise<Exec
         ${endings.map(({ execution }) => execution)}::int8[], ${endings.map(({ attempt }) => attempt)}::int[],
         ${endings.map(({ incarnation }) => incarnation)}::text[], ${endings.map(({ status }) => status)}::text[],
         ${endings.map(({ reason }) => reason)}::text[], ${endings.map(({ result }) => stringifyJson(result))}::json[],
-        ${endings.map(({ started_ms_ago }) => started_ms_ago ?? null)}::float8[])
-        as ending(execution, attempt, incarnation, status, reason, result, started_ms_ago)),
+        ${endings.map(({ started_ms_ago }) => started_ms_ago ?? null)}::float8[],
+        ${endings.map(({ wire_version }) => wire_version ?? null)}::text[])
+        as ending(execution, attempt, incarnation, status, reason, result, started_ms_ago, wire_version)),
     live as (
       select ending.*, case when ending.status in ('failed', 'timeout', 'abandoned') and q.incarnation is not null
                              and not q.cancel_requested then q.retry_delays[q.attempt] end as delay
@@ -54,7 +56,7 @@ export async function endAttempts(db: Database, endings: Ending[]): Promise<Exec
         ${logs.map(({ source_end }) => source_end)}::int[], ${logs.map(({ text }) => text)}::text[]) as piece(execution)
       where exists (select from executions where id = piece.execution)
       on conflict do nothing)
-    update executions set updated = now(),
+    update executions set updated = now(), wire_version = coalesce(live.wire_version, executions.wire_version),
            status = case when delay is null then live.status else 'requested' end,
            status_reason = case when delay is not null
                                 then format('Attempt %s ended as %s; retrying after %s s', live.attempt, live.status, delay)

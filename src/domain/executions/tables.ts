@@ -27,6 +27,10 @@ export const executions = pgTable(
     /** The identity that asked for it. */
     executor: int8(),
     worker: int8(),
+    /** The wire version that its worker answered with. */
+    wire_version: text(),
+    /** How many executions led to this one. */
+    depth: integer().notNull().default(0),
     timeout_seconds: integer().notNull(),
     permission_set_refs: json().$type<string[]>().notNull(),
     worker_selector: json().$type<Record<string, string>>(),

@@ -12,7 +12,7 @@ export interface Principal {
   permissionSets: string[];
   grants: Grant[];
   /** The execution that an execution token belongs to. */
-  execution?: { id: number; action_ref: string };
+  execution?: { id: number; action_ref: string; depth: number };
   sensor?: { ref: string; trigger_types: string[]; claims: Verified<SensorClaims> };
   /** When its token ends by itself, in milliseconds since the epoch. */
   expiresAt?: number;

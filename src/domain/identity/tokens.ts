@@ -15,6 +15,7 @@ const Claims = v.variant("token_type", [
     metadata: v.object({
       execution_id: v.number(),
       attempt: v.number(),
+      depth: v.optional(v.number(), 0),
       action_ref: v.string(),
       pack_ref: v.string(),
       permission_set_refs: v.array(v.string()),

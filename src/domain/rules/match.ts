@@ -1,10 +1,12 @@
 import type { Finding } from "../../expression/condition.ts";
 import type { Scope } from "../../expression/evaluate.ts";
+import type { Config } from "../../platform/config/settings.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { valueAt } from "../../platform/json.ts";
 import { refuseProblems } from "../../platform/shapes.ts";
 import { reveal } from "../catalog/secrets.ts";
 import { derived, getRow, isEnabled, type Rule, type Snapshot } from "../catalog/snapshot.ts";
+import { tooDeep } from "../executions/depth.ts";
 import { type NewExecution, prepareExecution } from "../executions/prepare.ts";
 import { Masker } from "../secrets/masker.ts";
 import { redactedPaths } from "../secrets/redaction.ts";
@@ -59,11 +61,11 @@ const rulesByTrigger = derived((rules: Snapshot["rules"]) => {
 /** Puts events to the rules. It reads no database and no clock. */
 export class Matcher {
   private readonly vault: Vault;
-  private readonly defaultTimeout: number;
+  private readonly config: Config;
 
-  constructor(vault: Vault, defaultTimeout: number) {
+  constructor(vault: Vault, config: Config) {
     this.vault = vault;
-    this.defaultTimeout = defaultTimeout;
+    this.config = config;
   }
 
   /** Whatever goes wrong with one rule is recorded, and the others go on. */
@@ -79,6 +81,8 @@ export class Matcher {
         const { holds, findings } = judge(reveal(this.vault, rule), scope, pack);
         matched = holds;
         const failed = findings.find(({ error }) => error !== undefined);
+        const loop = holds && tooDeep(event.depth, this.config["limits.chain_depth"]);
+        if (loop) throw new Error(loop);
         if (holds) firings.push({ rule, execution: this.execution(snapshot, rule, scope) });
         else if (failed) errors.push({ rule_ref: rule.ref, reason: describeFinding(failed, scope) });
       } catch (error) {
@@ -114,7 +118,7 @@ export class Matcher {
     return prepareExecution(snapshot, this.vault, action, {
       parameters: values,
       madeFromSecrets,
-      defaultTimeout: this.defaultTimeout,
+      defaultTimeout: this.config["worker.task_timeout"],
       permission_set_refs: rule.permission_set_refs,
       executor: rule.owner_identity,
     });

@@ -18,6 +18,7 @@ export interface EventFacts {
   created: Date;
   /** The machine that took it in. */
   hostname: string;
+  depth: number;
 }
 
 /** A pack as templates see it. */

@@ -83,6 +83,11 @@ export async function openVault(db: Queryable, encryptionKey: string, keySource:
     .insert(dataKeys)
     .values({ id: 1, wrapped: encrypt(wrapper, randomBytes(32)).toString("base64") })
     .onConflictDoNothing();
+  return readVault(db, encryptionKey, keySource);
+}
+
+export async function readVault(db: Queryable, encryptionKey: string, keySource: string): Promise<Vault> {
+  const wrapper = wrappingKey(encryptionKey);
   const rows = await db.select().from(dataKeys);
   try {
     return new Vault(new Map(rows.map(({ id, wrapped }) => [id, decrypt(wrapper, Buffer.from(wrapped, "base64"))])));

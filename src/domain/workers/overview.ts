@@ -30,3 +30,15 @@ export async function workerStates(db: Queryable): Promise<WorkerState[]> {
 export async function setCordon(db: Queryable, id: number, cordoned: boolean, reason: string | null): Promise<void> {
   await db.update(workers).set({ cordoned, cordon_reason: reason, updated: sql`now()` }).where(eq(workers.id, id));
 }
+
+export const HEALTH_STATES = ["active", "busy", "cordoned", "incompatible", "offline"] as const;
+
+export function isStale({ heartbeat_age_seconds, lease_seconds }: WorkerState): boolean {
+  return heartbeat_age_seconds > lease_seconds;
+}
+
+export function healthOf(worker: WorkerState): (typeof HEALTH_STATES)[number] {
+  if (worker.status === "inactive" || isStale(worker)) return "offline";
+  if (worker.status === "error") return "incompatible";
+  return worker.cordoned ? "cordoned" : worker.status;
+}

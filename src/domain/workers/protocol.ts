@@ -1,5 +1,5 @@
 import * as v from "valibot";
-import { subjectToken } from "../../platform/bus/bus.ts";
+import { subjectToken, textOfToken } from "../../platform/bus/bus.ts";
 import { topic } from "../../platform/bus/link.ts";
 import { AnyObject } from "../../platform/shapes.ts";
 import { FINAL_STATUSES, Plan } from "../executions/plan.ts";
@@ -12,6 +12,11 @@ export const EXECUTORS = "executors";
 
 export function workerAddress(name: string, incarnation: string): string {
   return `worker.${subjectToken(name)}.${incarnation}`;
+}
+
+export function parseWorkerAddress(address: string): { name: string; incarnation: string } | undefined {
+  const [, name, incarnation] = /^worker\.([^.]{1,500})\.([\w-]{1,100})$/.exec(address) ?? [];
+  return name && incarnation ? { name: textOfToken(name), incarnation } : undefined;
 }
 
 /** A worker is lost after this many missed heartbeats. */
@@ -76,6 +81,10 @@ const Task = v.object({
   ...AttemptName,
   /** The worker's latest heartbeat as the executor knew it before it read this task from the database. */
   sequence: v.number(),
+  /** Names this one send, so that a copy of a task that was refused is refused too. */
+  delivery: v.string(),
+  /** How many executions led to this one. */
+  depth: v.optional(v.number(), 0),
   action_ref: v.string(),
   rule_ref: v.nullable(v.string()),
   trigger_ref: v.nullable(v.string()),
@@ -95,7 +104,12 @@ const Task = v.object({
 export type Task = v.InferOutput<typeof Task>;
 
 /** Ack, or Nack with a reason. A Nack promises that this message started nothing. */
-const DispatchReply = v.object({ accepted: v.boolean(), reason: v.optional(v.string()) });
+const DispatchReply = v.object({
+  accepted: v.boolean(),
+  reason: v.optional(v.string()),
+  /** The wire version that the task came with. The worker's own is in the envelope. */
+  task_version: v.optional(v.string()),
+});
 export type DispatchReply = v.InferOutput<typeof DispatchReply>;
 
 export const dispatch = topic("dispatch", Task, DispatchReply);

@@ -10,8 +10,10 @@ export const workers = pgTable("workers", {
   worker_role: text({ enum: ["action", "sensor"] }).notNull(),
   host: text().notNull(),
   worker_version: text().notNull(),
-  /** `busy` is a worker that is finishing its work before it stops. */
-  status: text({ enum: ["active", "busy", "inactive"] }).notNull(),
+  wire_version: text().notNull().default(""),
+  incompatible_reason: text(),
+  /** `busy` is a worker that is finishing its work before it stops, and `error` an incompatible one. */
+  status: text({ enum: ["active", "busy", "error", "inactive"] }).notNull(),
   max_concurrent_executions: integer().notNull(),
   labels: json().$type<Record<string, string>>().notNull(),
   runtimes: json().$type<RuntimeReport[]>().notNull(),

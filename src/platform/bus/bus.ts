@@ -19,14 +19,14 @@ export interface Bus {
   close(): Promise<void>;
 }
 
-/** Only after `no_responders` and `too_large` is it certain that nobody got the message. */
-export type BusFailure = "no_responders" | "too_large" | "timeout" | "disconnected" | "unanswered";
+/** Only after `no_responders`, `too_large` and `incompatible` is it certain that nobody acted on the message. */
+export type BusFailure = "no_responders" | "too_large" | "timeout" | "disconnected" | "unanswered" | "incompatible";
 
 export class BusError extends Error {
   readonly code: BusFailure;
 
-  constructor(code: BusFailure, subject: string) {
-    super(`bus request to ${subject} failed: ${code.replace("_", " ")}`);
+  constructor(code: BusFailure, subject: string, cause: string = code.replace("_", " ")) {
+    super(`bus request to ${subject} failed: ${cause}`);
     this.code = code;
   }
 }
@@ -34,4 +34,11 @@ export class BusError extends Error {
 /** Makes any text safe as one part of a subject, where dots, spaces, `*` and `>` have meanings. */
 export function subjectToken(text: string): string {
   return text.replace(/[^\w-]/gu, (character) => `%${Buffer.from(character).toString("hex")}`);
+}
+
+export function textOfToken(token: string): string {
+  return token.replace(
+    /%((?:[0-7][0-9a-f])|(?:[c-d][0-9a-f]{3})|(?:e[0-9a-f]{5})|(?:f[0-9a-f]{7}))/g,
+    (_, hex: string) => Buffer.from(hex, "hex").toString(),
+  );
 }

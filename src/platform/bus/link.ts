@@ -4,22 +4,18 @@ import { describeError } from "../errors.ts";
 import { parseJson, stringifyJson } from "../json.ts";
 import type { Log } from "../log.ts";
 import { type Bus, BusError, type BusMessage, type Unsubscribe } from "./bus.ts";
-
-/** Within a major version, fields are only added, and unknown ones are ignored. */
-export const WIRE_VERSION = "1.0";
+import { type Envelope, open, seal } from "./envelope.ts";
 
 const TIMEOUT_MS = 10_000;
 const HOLD_MS = 60_000;
-const MAX_BODY_BYTES = 500 * 1024 * 1024;
 /** Time allowed for a body that crosses in chunks. */
 const BYTES_PER_MS = 1000;
 
-/** The first line of every message. The body, which is JSON, follows it or is fetched in chunks from its sender. */
-const Envelope = v.object({
-  v: v.optional(v.string(), ""),
-  failed: v.optional(v.boolean()),
-  held: v.optional(v.object({ at: v.string(), id: v.string(), bytes: v.pipe(v.number(), v.maxValue(MAX_BODY_BYTES)) })),
-});
+/** Who sent a message. */
+export interface Sender {
+  address: string;
+  version: string;
+}
 
 /** A kind of message: its name, and the shapes of it and of its answer. */
 export interface Topic<Request, Reply> {
@@ -61,37 +57,61 @@ export class Link {
 
   async call<Request, Reply>(
     to: string,
+    about: Topic<Request, Reply>,
+    request: NoInfer<Request>,
+    timeoutMs?: number,
+  ): Promise<Reply> {
+    return (await this.exchange(to, about, request, timeoutMs)).reply;
+  }
+
+  /** Like `call`, and also tells the wire version of the process that answered. */
+  async exchange<Request, Reply>(
+    to: string,
     { name, reply }: Topic<Request, Reply>,
     request: NoInfer<Request>,
     timeoutMs: number = TIMEOUT_MS,
-  ): Promise<Reply> {
+  ): Promise<{ reply: Reply; version: string }> {
     const subject = `${to}.${name}`;
     const { data, heldAs, bytes } = this.encode(request);
+    let answer: Uint8Array;
     try {
-      const answer = await this.bus.request(subject, data, timeoutMs + Math.round(bytes / BYTES_PER_MS));
-      // The request did arrive, so no failure from here on may be reported as `no_responders`.
-      return await this.decode(answer, reply).catch(() => Promise.reject(new BusError("unanswered", subject)));
+      answer = await this.bus.request(subject, data, timeoutMs + Math.round(bytes / BYTES_PER_MS));
     } finally {
       if (heldAs) this.release(heldAs);
     }
+    let refusal: string | undefined;
+    try {
+      const { envelope, body, conflict } = open(answer);
+      refusal = envelope.refused;
+      if (!refusal && !conflict && !envelope.failed)
+        return { reply: await this.readBody(envelope, body, reply), version: envelope.v };
+    } catch {
+      // The request did arrive, so a failure to fetch its answer must not be reported as `no_responders`.
+    }
+    throw refusal ? new BusError("incompatible", subject, refusal) : new BusError("unanswered", subject);
   }
 
-  /** With `shared`, one of the processes that serve this address gets each message; otherwise all do. */
+  /** Every process that serves the address gets each message. One of another major version is refused unread. */
   serve<Request, Reply>(
     at: string,
     { name, request }: Topic<Request, Reply>,
-    handle: (request: Request) => NoInfer<Reply> | Promise<NoInfer<Reply>>,
-    { shared = false } = {},
+    handle: (request: Request, sender: Sender) => NoInfer<Reply> | Promise<NoInfer<Reply>>,
+    onConflict?: (sender: Sender, conflict: string) => Promise<unknown>,
   ): Unsubscribe {
     const answer = async (message: BusMessage): Promise<void> => {
       try {
-        message.reply(this.encode(await handle(await this.decode(message.data, request))).data);
+        const { envelope, body, conflict } = open(message.data);
+        const sender = { address: envelope.from, version: envelope.v };
+        if (!conflict)
+          return message.reply(this.encode(await handle(await this.readBody(envelope, body, request), sender)).data);
+        await onConflict?.(sender, conflict).catch(() => {});
+        message.reply(seal({ from: this.address, refused: conflict }));
       } catch (error) {
         this.log.warn(describeError(error), `Could not handle a ${name} message`);
-        message.reply(Buffer.from(`${JSON.stringify({ v: WIRE_VERSION, failed: true })}\n`));
+        message.reply(seal({ from: this.address, failed: true }));
       }
     };
-    const unsubscribe = this.bus.subscribe(`${at}.${name}`, answer, shared ? at : undefined);
+    const unsubscribe = this.bus.subscribe(`${at}.${name}`, answer);
     this.subscriptions.add(unsubscribe);
     return () => {
       if (this.subscriptions.delete(unsubscribe)) unsubscribe();
@@ -109,21 +129,20 @@ export class Link {
   }
 
   private encode(value: unknown): { data: Buffer; bytes: number; heldAs?: string } {
-    const data = Buffer.from(`{"v":"${WIRE_VERSION}"}\n${stringifyJson(value ?? null)}`);
+    const data = seal({ from: this.address }, stringifyJson(value ?? null));
     if (data.length <= this.bus.maxMessageBytes) return { data, bytes: data.length };
     const id = randomUUID();
     const body = data.subarray(data.indexOf("\n") + 1);
     this.held.set(id, { body, expiry: setTimeout(() => this.release(id), HOLD_MS).unref() });
-    const envelope = { v: WIRE_VERSION, held: { at: this.address, id, bytes: body.length } };
-    return { data: Buffer.from(`${JSON.stringify(envelope)}\n`), bytes: body.length, heldAs: id };
+    return {
+      data: seal({ from: this.address, held: { at: this.address, id, bytes: body.length } }),
+      bytes: body.length,
+      heldAs: id,
+    };
   }
 
-  private async decode<T>(message: Uint8Array, schema: v.GenericSchema<unknown, T>): Promise<T> {
-    const data = Buffer.from(message.buffer, message.byteOffset, message.length);
-    const lineEnd = data.indexOf("\n");
-    const envelope = v.parse(Envelope, JSON.parse(data.toString("utf8", 0, lineEnd)));
-    if (envelope.failed) throw new Error("the other side could not handle the message");
-    const body = envelope.held ? await this.fetchHeld(envelope.held) : data.subarray(lineEnd + 1);
+  private async readBody<T>({ held }: Envelope, inline: Buffer, schema: v.GenericSchema<unknown, T>): Promise<T> {
+    const body = held ? await this.fetchHeld(held) : inline;
     const parsed = v.safeParse(schema, parseJson(body.toString()));
     // Valibot's own message would quote the value, which may be a secret.
     if (!parsed.success) throw new Error(`malformed message at ${v.getDotPath(parsed.issues[0]) ?? "its root"}`);

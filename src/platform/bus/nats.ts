@@ -1,25 +1,59 @@
-import { connect, ErrorCode, Events, type Msg, type NatsConnection } from "nats";
+import { readFileSync } from "node:fs";
+import {
+  type ConnectionOptions,
+  connect,
+  credsAuthenticator,
+  ErrorCode,
+  Events,
+  type Msg,
+  type NatsConnection,
+} from "nats";
+import type { Config } from "../config/settings.ts";
 import { codeOf, invalid, messageOf } from "../errors.ts";
 import type { Log } from "../log.ts";
 import { settlesWithin } from "../timing.ts";
 import { type Bus, BusError, type BusFailure, type BusMessage, type Unsubscribe } from "./bus.ts";
 
-const PREFIX = "attune.";
 const FAILURES: Record<string, BusFailure> = {
   [ErrorCode.NoResponders]: "no_responders",
   [ErrorCode.Timeout]: "timeout",
   [ErrorCode.MaxPayloadExceeded]: "too_large",
 };
 
-export async function connectNats(url: string, log: Log): Promise<Bus> {
-  const { host, protocol, username, password } = new URL(url);
-  const [user, pass] = [decodeURIComponent(username), decodeURIComponent(password)];
+function securityOptions(config: Config, first: URL): ConnectionOptions {
+  const [urlUser, urlPassword] = [decodeURIComponent(first.username), decodeURIComponent(first.password)];
+  const [user, pass] = [config["message_queue.user"] ?? urlUser, config["message_queue.password"] ?? urlPassword];
+  const token = config["message_queue.token"] ?? (pass ? "" : urlUser);
+  const credentials = config["message_queue.credentials_file"];
+  const files = {
+    caFile: config["message_queue.tls.ca_file"],
+    certFile: config["message_queue.tls.cert_file"],
+    keyFile: config["message_queue.tls.key_file"],
+  };
+  const secure = first.protocol === "tls:" || Object.values(files).some(Boolean);
+  return {
+    ...(credentials
+      ? { authenticator: credsAuthenticator(readFileSync(credentials)) }
+      : pass
+        ? { user, pass }
+        : token
+          ? { token }
+          : {}),
+    ...(secure ? { tls: files } : {}),
+  };
+}
+
+/** `inbox` is the subject under which answers to this process come, when that must be known in advance. */
+export async function connectNats(config: Config, log: Log, inbox?: string): Promise<Bus> {
+  const urls = (config["message_queue.url"] ?? []).map((url) => new URL(url));
+  const prefix = `${config["message_queue.subject_prefix"]}.`;
+  const host = urls.map((url) => url.host).join(", ");
   try {
     const connection = await connect({
-      servers: host,
+      servers: urls.map((url) => url.host),
       name: "attune",
-      ...(pass ? { user, pass } : user ? { token: user } : {}),
-      ...(protocol === "tls:" ? { tls: {} } : {}),
+      inboxPrefix: prefix + (inbox ?? "inbox"),
+      ...(urls[0] && securityOptions(config, urls[0])),
       timeout: 5000,
       // By default the client gives up after ten tries or two refused logins, and notices a dead link in minutes.
       maxReconnectAttempts: -1,
@@ -28,7 +62,7 @@ export async function connectNats(url: string, log: Log): Promise<Bus> {
       pingInterval: 5000,
       noAsyncTraces: true,
     });
-    return new NatsBus(connection, log);
+    return new NatsBus(connection, prefix, log);
   } catch (error) {
     const message = `Cannot connect to NATS at ${host} (message_queue.url): ${messageOf(error)}`;
     throw Object.assign(invalid(message), { cause: error });
@@ -39,7 +73,10 @@ class NatsBus implements Bus {
   connected = true;
   private readonly connection: NatsConnection;
 
-  constructor(connection: NatsConnection, log: Log) {
+  private readonly prefix: string;
+
+  constructor(connection: NatsConnection, prefix: string, log: Log) {
+    this.prefix = prefix;
     this.connection = connection;
     void this.followStatus(log);
   }
@@ -50,7 +87,7 @@ class NatsBus implements Bus {
 
   publish(subject: string, data: Uint8Array): void {
     if (data.length > this.maxMessageBytes) throw new BusError("too_large", subject);
-    if (this.connected) this.connection.publish(PREFIX + subject, data);
+    if (this.connected) this.connection.publish(this.prefix + subject, data);
   }
 
   subscribe(subject: string, handle: (message: BusMessage) => void, group?: string): Unsubscribe {
@@ -62,14 +99,14 @@ class NatsBus implements Bus {
       };
       handle({ data: message.data, reply });
     };
-    const subscription = this.connection.subscribe(PREFIX + subject, { queue: group, callback });
+    const subscription = this.connection.subscribe(this.prefix + subject, { queue: group, callback });
     return () => subscription.unsubscribe();
   }
 
   async request(subject: string, data: Uint8Array, timeoutMs: number): Promise<Uint8Array> {
     if (!this.connected) throw new BusError("disconnected", subject);
     try {
-      return (await this.connection.request(PREFIX + subject, data, { timeout: timeoutMs })).data;
+      return (await this.connection.request(this.prefix + subject, data, { timeout: timeoutMs })).data;
     } catch (error) {
       throw new BusError(FAILURES[codeOf(error) ?? ""] ?? "disconnected", subject);
     }

@@ -94,3 +94,14 @@ export function url(...schemes: string[]): Kind<string> {
     },
   };
 }
+
+export function listOf(item: Kind<string>): Kind<string[]> {
+  return {
+    ...item,
+    accepts: `${item.accepts}, or a list of those`,
+    parse: (value) => {
+      const items = list.parse(value);
+      return items?.length && items.every((each) => item.parse(each) !== undefined) ? items : undefined;
+    },
+  };
+}

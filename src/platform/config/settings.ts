@@ -1,4 +1,17 @@
-import { integer, type Kind, labels, list, matching, oneOf, seconds, secretText, text, url, yesOrNo } from "./kinds.ts";
+import {
+  integer,
+  type Kind,
+  labels,
+  list,
+  listOf,
+  matching,
+  oneOf,
+  seconds,
+  secretText,
+  text,
+  url,
+  yesOrNo,
+} from "./kinds.ts";
 
 export interface Setting<T> {
   kind: Kind<T>;
@@ -36,7 +49,24 @@ export const settings = {
   "admin.password": optional(secretText(8, 128)),
   "database.url": optional(url("postgres", "postgresql")),
   "database.max_connections": setting(integer(2, 500), 10),
-  "message_queue.url": optional(url("nats", "tls")),
+  "message_queue.url": optional(listOf(url("nats", "tls"))),
+  "message_queue.user": optional(text),
+  "message_queue.password": optional(secretText(1, 4096)),
+  "message_queue.token": optional(secretText(1, 4096)),
+  "message_queue.credentials_file": optional(text),
+  "message_queue.tls.ca_file": optional(text),
+  "message_queue.tls.cert_file": optional(text),
+  "message_queue.tls.key_file": optional(text),
+  "message_queue.subject_prefix": setting(
+    matching(/^[\w-]+(\.[\w-]+)*$/, "letters, digits, _ and -, with dots between the parts"),
+    "attune",
+  ),
+  "limits.queue_depth": setting(integer(1, 100_000_000), 250_000),
+  "limits.chain_depth": setting(integer(1, 1000), 16),
+  "retention.enabled": setting(yesOrNo, true),
+  "retention.max_age": setting(seconds(1, 36_500 * DAY), 30 * DAY),
+  "retention.interval": setting(seconds(0.1, DAY), 60),
+  "retention.batch_size": setting(integer(1, 100_000), 500),
   "security.jwt_secret": optional(secretText(32, 4096), "JWT_SECRET"),
   "security.encryption_key": optional(secretText(32, 4096), "ENCRYPTION_KEY"),
   "security.jwt_access_expiration": setting(integer(1, 365 * DAY), 3600),

@@ -1,4 +1,5 @@
 import { randomUUID } from "node:crypto";
+import { hostname } from "node:os";
 import type { PgDatabase } from "drizzle-orm/pg-core";
 import { drizzle, type PostgresJsDatabase, type PostgresJsQueryResultHKT } from "drizzle-orm/postgres-js";
 import postgres, { type Sql } from "postgres";
@@ -19,15 +20,25 @@ const TEXT = 25;
 const INT8 = 20;
 const JSON_TYPE = 114;
 
-export function connectDatabase(address: DatabaseAddress, maxConnections: number): Database {
+/** With `roles` it is a server's pool. Without, it is for maintenance, whose statements may take as long as they need. */
+export function connectDatabase(
+  address: DatabaseAddress,
+  { connections, roles }: { connections: number; roles?: string[] },
+): Database {
+  // PostgreSQL keeps 63 bytes of the name. Containers may share a pid and even a host name, hence the random part.
+  const application_name = roles
+    ? `attune ${roles.map((role) => role[0]).join("")} ${process.pid} ${randomUUID().slice(0, 8)} ${hostname()}`
+    : "attune";
   const options = {
-    max: maxConnections,
-    connect_timeout: 10,
+    max: connections,
+    // One connection always stays, by which the other processes see this one.
+    min: 1,
+    connect_timeout: 5,
     // Without it a server that goes silent would hold queries for as long as TCP takes to notice.
-    query_timeout: 120,
+    query_timeout: roles ? 60 : 0,
     backoff: (attempt: number): number => Math.min(0.05 * attempt, 1),
     onnotice: (): void => {},
-    connection: { application_name: `attune ${randomUUID()}`, TimeZone: "UTC", DateStyle: "ISO" },
+    connection: { application_name, TimeZone: "UTC", DateStyle: "ISO" },
     types: {
       // PostgreSQL refuses NUL in text. Replacing it here covers every name, label, message and filter.
       text: {
@@ -56,11 +67,21 @@ export function isOutage(error: unknown): boolean {
   return OUTAGE.test(codeOf(error) ?? "");
 }
 
-/** How many other Attune processes are connected to the database. */
+const ROLE_NAMES: Record<string, string> = { a: "api", e: "executor", w: "worker", s: "sensor" };
+
+/** The servers that are connected to the database. `self` marks the one that asks. */
+export async function connectedProcesses(
+  db: Database,
+): Promise<{ host: string; pid: number; roles: string[]; self: boolean }[]> {
+  const rows = await db.$client<{ name: string; self: boolean }[]>`
+    select distinct application_name as name, application_name = current_setting('application_name') as self
+    from pg_stat_activity where datname = current_database() and application_name like 'attune %' order by 1`;
+  return rows.map(({ name, self }) => {
+    const [, letters = "", pid, , host = ""] = name.split(" ");
+    return { host, pid: Number(pid), roles: [...letters].flatMap((letter) => ROLE_NAMES[letter] ?? []), self };
+  });
+}
+
 export async function otherProcesses(db: Database): Promise<number> {
-  const [row] = await db.$client<{ count: number }[]>`
-    select count(distinct application_name) from pg_stat_activity
-    where datname = current_database() and application_name like 'attune %'
-      and application_name <> current_setting('application_name')`;
-  return row?.count ?? 0;
+  return (await connectedProcesses(db)).filter(({ self }) => !self).length;
 }

@@ -41,6 +41,11 @@ const SERVER_SETTINGS = {
   log_checkpoints: "off",
 };
 
+export function embeddedAddress(dataDir: string): { address: DatabaseAddress; dispose(): void } {
+  const { path, dispose } = socketDirectory(join(dataDir, "postgres"));
+  return { address: { path: join(path, `.s.PGSQL.${PORT}`), username: SUPERUSER, database: "postgres" }, dispose };
+}
+
 /** Runs PostgreSQL in `<dataDir>/postgres` and restarts it if it dies. The caller holds the data directory's lock. */
 export async function startEmbeddedPostgres(dataDir: string, log: Log): Promise<EmbeddedPostgres> {
   const asRoot = process.getuid?.() === 0;
@@ -130,17 +135,17 @@ export async function startEmbeddedPostgres(dataDir: string, log: Log): Promise<
     }
   };
   const supervising = supervise();
-  const socket = socketDirectory(directory);
+  const { address, dispose } = embeddedAddress(dataDir);
 
   return {
-    address: { path: join(socket.path, `.s.PGSQL.${PORT}`), username: SUPERUSER, database: "postgres" },
+    address,
     stop: async () => {
       stopping.abort();
       await supervising;
       server.child.kill("SIGINT");
       if (!(await settlesWithin(server.exited, 60_000))) server.child.kill("SIGQUIT");
       await server.exited;
-      socket.dispose();
+      dispose();
     },
   };
 }

@@ -22,6 +22,7 @@ import { ruleRoutes } from "./routes/rules.ts";
 import { runtimeRoutes } from "./routes/runtimes.ts";
 import { sensorTokenRoutes } from "./routes/sensor-tokens.ts";
 import { sensorRoutes } from "./routes/sensors.ts";
+import { statusRoutes } from "./routes/status.ts";
 import { triggerRoutes } from "./routes/triggers.ts";
 import { webhookRoutes } from "./routes/webhooks.ts";
 import { workerRoutes } from "./routes/workers.ts";
@@ -46,6 +47,7 @@ const RESOURCES = [
   identityRoutes,
   apiTokenRoutes,
   sensorTokenRoutes,
+  statusRoutes,
 ];
 
 /** `health` are the routes that every process has, whatever its roles. */

@@ -78,7 +78,7 @@ export function authenticator({ db, tokens, catalog }: Engine, localToken: strin
       attributes: {},
       permissionSets,
       grants,
-      execution: { id, action_ref },
+      execution: { id, action_ref, depth: metadata.depth },
     };
   }
 

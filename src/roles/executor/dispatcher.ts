@@ -115,20 +115,26 @@ export class Dispatcher {
   /** A first send that is refused goes back to the queue. After any other failure the worker's heartbeat decides. */
   private async send(worker: AttachedWorker, assigned: Assigned, sequence: number): Promise<void> {
     const { execution, attempt, incarnation } = assigned;
-    let accepted = false;
+    let [accepted, wire_version]: [boolean, string?] = [false];
     try {
-      accepted = (await this.link.call(worker.address, dispatch, buildTask(this.engine, assigned, sequence))).accepted;
+      const { reply, version } = await this.link.exchange(
+        worker.address,
+        dispatch,
+        buildTask(this.engine, assigned, sequence),
+      );
+      [accepted, wire_version] = [reply.accepted, version];
     } catch (error) {
       // Whatever happened to it, it gets nothing more until it is heard from.
       worker.takesWork = false;
       worker.sending.delete(execution);
-      if (codeOf(error) !== "no_responders") throw error;
+      if (codeOf(error) === "incompatible") this.engine.log.warn(describeError(error), "A worker refused a task");
+      else if (codeOf(error) !== "no_responders") throw error;
     }
     const unfinished = worker.sending.delete(execution);
     if (accepted) {
       if (!unfinished) return;
       worker.running.add(execution);
-      await this.started({ execution, attempt, incarnation });
+      await this.started({ execution, attempt, incarnation, wire_version });
       return;
     }
     worker.restsUntil = performance.now() + REST_AFTER_REFUSAL_MS;

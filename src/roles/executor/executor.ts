@@ -6,11 +6,12 @@ import { attemptsOf, requeue } from "../../domain/executions/queue.ts";
 import { readBundle } from "../../domain/packs/install.ts";
 import { runtimeSet } from "../../domain/runtimes/runtime-set.ts";
 import * as wire from "../../domain/workers/protocol.ts";
-import { recordHeartbeat } from "../../domain/workers/registry.ts";
-import { Link } from "../../platform/bus/link.ts";
+import { recordHeartbeat, recordIncompatible } from "../../domain/workers/registry.ts";
+import { Link, type Sender } from "../../platform/bus/link.ts";
 import { pause } from "../../platform/timing.ts";
 import { AttachedWorkers } from "./attached-workers.ts";
 import { Dispatcher } from "./dispatcher.ts";
+import { addClusterGauges, startRetention } from "./housekeeping.ts";
 import { Reports } from "./reports.ts";
 import { Sweeper } from "./sweeper.ts";
 
@@ -23,7 +24,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
   const sweeper = new Sweeper(engine, link, reports);
 
   /** Brings the database and the worker to agree on what the worker holds. */
-  async function onHeartbeat(beat: wire.Heartbeat): Promise<wire.HeartbeatReply> {
+  async function onHeartbeat(beat: wire.Heartbeat, { version }: Sender): Promise<wire.HeartbeatReply> {
     const { name, incarnation } = beat.worker;
     const worker = workers.heard(beat);
     if (beat.state === "stopped") {
@@ -34,7 +35,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
       announceExecutions(link, await requeue(db, unstarted, true));
       wakeExecutors(link);
     }
-    const stored = await recordHeartbeat(db, beat, "action");
+    const stored = await recordHeartbeat(db, beat, "action", version);
     if (!stored || beat.state === "stopped") {
       workers.detach(incarnation);
       return { superseded: !stored, cancel: [] };
@@ -71,6 +72,13 @@ export async function startExecutor(engine: Engine): Promise<Role> {
     };
   }
 
+  async function onConflict({ address, version }: Sender): Promise<void> {
+    const worker = wire.parseWorkerAddress(address);
+    if (!worker) return;
+    workers.detach(worker.incarnation);
+    await recordIncompatible(db, worker, version);
+  }
+
   let runtimesTag = runtimeSet(catalog.cached).tag;
   link.serve(CATALOG_ADDRESS, catalogChanged, async ({ revision }) => {
     const { tag } = runtimeSet(await catalog.at(revision));
@@ -78,18 +86,23 @@ export async function startExecutor(engine: Engine): Promise<Role> {
     runtimesTag = tag;
   });
   link.serve(wire.EXECUTORS, wire.wake, () => dispatcher.loop.wake());
-  const stopBeingFound = link.serve(wire.EXECUTORS, wire.discover, async () => {
-    // The first answer wins, so an executor with many workers, or one in trouble, lets the others go first.
-    await pause(sweeper.loop.healthy ? Math.min(200, 10 * workers.size) : 300);
-    return { executor: link.address };
-  });
-  link.serve(link.address, wire.heartbeat, onHeartbeat);
+  const stopBeingFound = link.serve(
+    wire.EXECUTORS,
+    wire.discover,
+    async () => {
+      // The first answer wins, so an executor with many workers, or one in trouble, lets the others go first.
+      await pause(sweeper.loop.healthy ? Math.min(200, 10 * workers.size) : 300);
+      return { executor: link.address };
+    },
+    onConflict,
+  );
+  link.serve(link.address, wire.heartbeat, onHeartbeat, onConflict);
   link.serve(link.address, wire.output, (piece) => reports.output(piece));
-  link.serve(link.address, wire.result, (result) => {
+  link.serve(link.address, wire.result, (result, { version }) => {
     // The slot is free already, so the next claim need not wait for this commit.
     workers.finished(result.incarnation, result.execution);
     dispatcher.loop.wake();
-    return reports.result(result);
+    return reports.result(result, version);
   });
   link.serve(link.address, wire.fetchPack, async ({ digest }) => ({
     bundle: (await readBundle(db, engine.vault, digest))?.toString("base64") ?? null,
@@ -97,13 +110,15 @@ export async function startExecutor(engine: Engine): Promise<Role> {
   await link.flush();
   dispatcher.loop.start();
   sweeper.loop.start();
+  addClusterGauges(engine);
+  const stopRetention = startRetention(engine);
   link.notify(wire.ALL_WORKERS, wire.rollCall, {});
 
   return {
     trouble: () => (sweeper.loop.healthy ? undefined : "it cannot reach the database or the bus"),
     stop: async () => {
       stopBeingFound();
-      await Promise.all([dispatcher.stop(), sweeper.loop.stop()]);
+      await Promise.all([dispatcher.stop(), sweeper.loop.stop(), stopRetention()]);
       link.close();
       link.notify(wire.ALL_WORKERS, wire.rollCall, {});
     },

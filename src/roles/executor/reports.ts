@@ -38,7 +38,7 @@ export class Reports {
     }
   }
 
-  async result({ rest, sensitive, api_token, ...report }: Result): Promise<void> {
+  async result({ rest, sensitive, api_token, ...report }: Result, wire_version: string): Promise<void> {
     const { execution, attempt } = report;
     const masker = await this.maskerOf(execution, sensitive, api_token);
     const masked = (text: string, notice: string | undefined): string =>
@@ -63,7 +63,7 @@ export class Reports {
         }),
       )
       .filter(({ text }) => text !== "");
-    const ending = { ...report, reason: report.reason && masker.text(report.reason), result, logs };
+    const ending = { ...report, reason: report.reason && masker.text(report.reason), result, logs, wire_version };
     const bytes = logs.reduce((total, { source_end }) => total + 2 * source_end, 0);
     if (await this.endings.add(ending, bytes)) return;
     announceExecutions(this.link, await recordLateResult(this.engine.db, ending));
@@ -75,6 +75,10 @@ export class Reports {
     announceExecutions(this.link, news);
     if (news.some(({ status }) => status === "requested")) wakeExecutors(this.link);
     const ended = new Set(news.map(({ id }) => id));
+    for (const { status, result } of endings.filter(({ execution }) => ended.has(execution))) {
+      this.engine.metrics.attemptsEnded.inc({ status });
+      if (typeof result.duration_ms === "number") this.engine.metrics.runSeconds.observe(result.duration_ms / 1000);
+    }
     // Two reports on one execution in a group cannot be told apart here, and the late path is harmless to both.
     const reports = (id: number): number => endings.filter(({ execution }) => execution === id).length;
     const twins = new Set(endings.map(({ execution }) => execution)).size < endings.length;

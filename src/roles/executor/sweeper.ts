@@ -1,5 +1,6 @@
 import * as v from "valibot";
 import type { Engine } from "../../domain/engine.ts";
+import { raiseAlert } from "../../domain/events/alert.ts";
 import { explainWaiting, orphanedAttempts, unplaceableFor, waitingLanes } from "../../domain/executions/queue.ts";
 import type { Ending } from "../../domain/executions/settle.ts";
 import { whyUnplaceable } from "../../domain/workers/placement.ts";
@@ -10,8 +11,7 @@ import { Loop } from "../../platform/loop.ts";
 import type { Reports } from "./reports.ts";
 
 const SWEEP_MS = 500;
-/** A longer gap between two sweeps means that this process, the bus or the database stood still. */
-const LONGEST_GAP_MS = 3000;
+const ECHO_TIMEOUT_MS = 3000;
 const echo = topic("echo", v.null(), v.null());
 
 /** Finds what no message will tell: workers that are lost, their attempts, and work that no worker can take. */
@@ -42,18 +42,32 @@ export class Sweeper {
   }
 
   private async sweep(): Promise<number> {
-    const { db, log } = this.engine;
+    const { db, config } = this.engine;
     const previous = this.lastSweep;
     this.lastSweep = Number.NEGATIVE_INFINITY;
-    await this.link.call(this.link.address, echo, null, LONGEST_GAP_MS);
+    await this.link.call(this.link.address, echo, null, ECHO_TIMEOUT_MS);
     const workers = await liveWorkers(db, "action");
-    // Silence during our own outage proves nothing, so every worker gets a full lease after one.
+    const [clock] = await db.$client<{ now: string }[]>`select now()`;
+    // Silence during our own outage proves nothing, so every worker gets a full lease after one. A gap of more than a
+    // heartbeat between two sweeps means that this process, the bus or the database stood still.
     const now = performance.now();
-    if (now - previous > LONGEST_GAP_MS) this.listeningSince = now;
+    if (now - previous > SWEEP_MS + Math.max(SWEEP_MS, config["worker.heartbeat_interval"] * 1000))
+      this.listeningSince = now;
     const listeningSeconds = (now - this.listeningSince) / 1000;
-    for (const { name } of await expireWorkers(db, listeningSeconds))
-      log.warn({ worker: name }, "A worker stopped sending heartbeats");
+    const lost = await expireWorkers(db, listeningSeconds, clock?.now ?? "");
     await this.abandonOrphans();
+    for (const { id, name, worker_role, host, last_heartbeat } of lost.filter(
+      (worker) => !worker.incompatible_reason,
+    )) {
+      const component = { component_type: "worker", component_id: id, component_ref: name, worker_role } as const;
+      const details = { host, last_heartbeat: last_heartbeat.toISOString() };
+      await raiseAlert(this.engine, {
+        ...component,
+        failure_type: "worker_lost",
+        summary: `The worker ${name} stopped sending heartbeats`,
+        details,
+      });
+    }
     await this.checkPlacement(workers, listeningSeconds);
     this.lastSweep = now;
     return SWEEP_MS;

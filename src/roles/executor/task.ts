@@ -1,3 +1,4 @@
+import { randomUUID } from "node:crypto";
 import type { Engine } from "../../domain/engine.ts";
 import { openSecrets } from "../../domain/executions/prepare.ts";
 import type { Assigned } from "../../domain/executions/queue.ts";
@@ -8,10 +9,17 @@ const TOKEN_MARGIN_SECONDS = 60;
 
 /** Everything that a worker needs to run an attempt, with its secrets in the clear. */
 export function buildTask({ vault, tokens, publicUrl }: Engine, assigned: Assigned, sequence: number): Task {
-  const { execution, attempt, action_ref, rule_ref, trigger_ref, plan, timeout_seconds } = assigned;
+  const { execution, attempt, action_ref, rule_ref, trigger_ref, plan, timeout_seconds, depth } = assigned;
   const { hidden, masks, env_vars, keys } = openSecrets(vault, assigned.secrets);
   const { permission_set_refs, executor } = assigned;
-  const metadata = { execution_id: execution, attempt, action_ref, pack_ref: plan.pack_ref, permission_set_refs };
+  const metadata = {
+    execution_id: execution,
+    attempt,
+    depth,
+    action_ref,
+    pack_ref: plan.pack_ref,
+    permission_set_refs,
+  };
   const claims = {
     sub: String(executor ?? 0),
     login: `execution:${execution}`,
@@ -25,6 +33,8 @@ export function buildTask({ vault, tokens, publicUrl }: Engine, assigned: Assign
     execution,
     attempt,
     sequence,
+    delivery: randomUUID(),
+    depth,
     action_ref,
     rule_ref,
     trigger_ref,

@@ -9,6 +9,7 @@ import { claimSensors, releaseSensor, type SensorState } from "../../domain/sens
 import { canTake } from "../../domain/workers/placement.ts";
 import { HEARTBEATS_PER_LEASE, type Heartbeat } from "../../domain/workers/protocol.ts";
 import { recordHeartbeat, type Worker } from "../../domain/workers/registry.ts";
+import { WIRE_VERSION } from "../../platform/bus/envelope.ts";
 import { version } from "../../platform/installation.ts";
 import { Loop } from "../../platform/loop.ts";
 import { after } from "../../platform/timing.ts";
@@ -64,7 +65,12 @@ export class Supervisor {
       runtimes: this.host.runtimes.reports,
     };
     const sentAt = performance.now();
-    const stored = await recordHeartbeat(db, { worker, state: this.state, first: !this.registered }, "sensor");
+    const stored = await recordHeartbeat(
+      db,
+      { worker, state: this.state, first: !this.registered },
+      "sensor",
+      WIRE_VERSION,
+    );
     this.registered = true;
     // Counted from the sending, so that its sensors stop here before another process may start them.
     this.cancelLapse();

@@ -18,6 +18,11 @@ interface Timer extends Progress {
   rule: Rule;
   schedule: Schedule;
   due: number;
+  notBefore?: number;
+}
+
+function wakeTime({ due, notBefore = 0 }: Timer): number {
+  return Math.max(due, notBefore);
 }
 
 /** Fires the timer rules. Any number of processes may run this: a tick is unique by its rule and its number. */
@@ -41,8 +46,10 @@ export class Timers {
     if (!sensor) return POLL_MS;
     if (snapshot !== this.followed) await this.follow(snapshot, sensor);
     this.lastLook = Date.now();
-    const due = [...this.timers.values()].filter((timer) => timer.due <= this.lastLook);
-    const outcomes = await Promise.allSettled(due.map((timer) => this.fire(sensor, timer)));
+    const due = [...this.timers.values()].filter((timer) => wakeTime(timer) <= this.lastLook);
+    const outcomes = await Promise.allSettled(
+      due.map((timer) => this.fire(sensor, timer).catch((error) => this.postpone(timer, error))),
+    );
     const fired = due.filter((_, index) => outcomes[index]?.status === "fulfilled");
     if (fired.length > 0)
       await saveProgress(
@@ -56,7 +63,7 @@ export class Timers {
       throw failure;
     }
     let rest = POLL_MS;
-    for (const timer of this.timers.values()) rest = Math.min(rest, timer.due - Date.now());
+    for (const timer of this.timers.values()) rest = Math.min(rest, wakeTime(timer) - Date.now());
     return rest;
   }
 
@@ -97,6 +104,14 @@ export class Timers {
       rules.flatMap((rule) => unchanged(rule) ?? start(rule) ?? []).map((timer) => [timer.rule.id, timer]),
     );
     this.followed = snapshot;
+  }
+
+  /** A full queue holds up this one timer, whose ticks meanwhile count as missed. */
+  private postpone(timer: Timer, error: unknown): void {
+    if (!(error instanceof UserError && error.code === "TOO_MANY_REQUESTS")) throw error;
+    timer.lastDue = skipMissed(timer.schedule, timer.lastDue, Date.now());
+    timer.due = timer.schedule.next(timer.lastDue) ?? Number.POSITIVE_INFINITY;
+    timer.notBefore = Date.now() + POLL_MS;
   }
 
   private async fire(sensor: Sensor, timer: Timer): Promise<void> {

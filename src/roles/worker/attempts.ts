@@ -33,7 +33,7 @@ export class Attempts {
   sequence = 0;
   private running = 0;
   private readonly held = new Map<string, Held>();
-  /** With the heartbeat at which each was finished, oldest first. */
+  /** Finished attempts and refused deliveries, each with the heartbeat of that time, oldest first. */
   private readonly finished = new Map<string, number>();
   private readonly config: Config;
   private readonly host: ScriptHost;
@@ -53,8 +53,13 @@ export class Attempts {
     if (this.held.has(key) || this.finished.has(key)) return { accepted: true };
     const full = this.running >= this.config["worker.max_concurrent_tasks"] ? "it has no free slot" : undefined;
     const stale = this.sequence - task.sequence >= REMEMBERED_HEARTBEATS ? "the task is too old" : undefined;
-    const reason = obstacle ?? full ?? stale;
-    if (reason) return { accepted: false, reason };
+    const reason =
+      obstacle ?? full ?? stale ?? (this.finished.has(task.delivery) ? "it was refused before" : undefined);
+    if (reason) {
+      // The executor will give it to someone else, so a copy that comes when there is room must not start either.
+      if (!stale) this.finished.set(task.delivery, this.finished.get(task.delivery) ?? this.sequence);
+      return { accepted: false, reason };
+    }
     this.start(task);
     return { accepted: true };
   }

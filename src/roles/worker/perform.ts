@@ -34,13 +34,14 @@ function identityVariables({
   };
 }
 
-function prepareBuiltin({ plan, parameters }: Task, [stdout, stderr]: Captures): Start {
+function prepareBuiltin({ plan, parameters, depth }: Task, [stdout, stderr]: Captures): Start {
   const builtin = builtins.get(plan.entrypoint.slice(BUILT_IN_PREFIX.length));
   if (!builtin) throw new StartError(`This worker has no ${plan.entrypoint}`);
   return async (signal) => {
     const { code, data } = await builtin(parameters, {
       stdout: (text) => stdout.write(text),
       stderr: (text) => stderr.write(text),
+      depth,
       signal,
     });
     return { exit: { code, signal: null }, data };

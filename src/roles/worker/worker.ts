@@ -13,7 +13,7 @@ import { Uplink } from "./uplink.ts";
 /** How long a stopping worker tries to hand in the results of scripts that it had to end. */
 const LAST_REPORTS_MS = 5000;
 
-export async function startWorker({ config, log, bus }: Basics): Promise<Role> {
+export async function startWorker({ config, log, bus, metrics }: Basics): Promise<Role> {
   const host = await ScriptHost.open({
     config,
     log,
@@ -83,7 +83,11 @@ export async function startWorker({ config, log, bus }: Basics): Promise<Role> {
     return intervalMs;
   }
 
-  link.serve(link.address, wire.dispatch, (task) => attempts.offer(task, obstacle()));
+  metrics.gauge("worker_attempts", "Attempts that this worker holds", undefined, async () => attempts.count);
+  link.serve(link.address, wire.dispatch, (task, { version: task_version }) => ({
+    ...attempts.offer(task, obstacle()),
+    task_version,
+  }));
   link.serve(link.address, wire.cancel, (attempt) => attempts.cancel(attempt));
   link.serve(wire.ALL_WORKERS, wire.rollCall, () => heartbeats.wake());
   await link.flush();

@@ -27,7 +27,7 @@ import {
   time,
   without,
 } from "../shapes.ts";
-import { idempotencyKey } from "./webhooks.ts";
+import { claimedDepth, idempotencyKey } from "./webhooks.ts";
 
 const HIDDEN = ["idempotency_key", "revision", "hostname"] as const;
 const eventShape = rowShape("Event", events, HIDDEN, {
@@ -109,6 +109,7 @@ export function eventRoutes({ db, vault, ingest, catalog }: Api): Route[] {
           payload,
           config,
           source,
+          depth: caller.execution ? caller.execution.depth + 1 : claimedDepth(incoming),
           source_ref: caller.login,
           idempotency_key: idempotencyKey(incoming),
           bytes,

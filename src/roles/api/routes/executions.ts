@@ -1,6 +1,7 @@
 import * as v from "valibot";
 import * as field from "../../../domain/catalog/fields.ts";
 import { getRow } from "../../../domain/catalog/snapshot.ts";
+import { tooDeep } from "../../../domain/executions/depth.ts";
 import { secretsKnownTo } from "../../../domain/executions/masks.ts";
 import { FINAL_STATUSES, STATUSES, type Status } from "../../../domain/executions/plan.ts";
 import { type ExecutionRequest, openSecrets, prepareExecution, repeatOf } from "../../../domain/executions/prepare.ts";
@@ -13,6 +14,7 @@ import type { Permission } from "../../../domain/identity/grants.ts";
 import { isReservedVariable } from "../../../domain/scripts/variables.ts";
 import { Masker } from "../../../domain/secrets/masker.ts";
 import { unhide } from "../../../domain/secrets/redaction.ts";
+import { invalid } from "../../../platform/errors.ts";
 import { mapValues } from "../../../platform/json.ts";
 import { AnyObject, keyword, parseInput, shortText } from "../../../platform/shapes.ts";
 import { historyPageFields, historyReply, pageRequest } from "../paging.ts";
@@ -79,7 +81,7 @@ export async function permittedExecution(
 }
 
 export function executionRoutes(api: Api): Route[] {
-  const { db, catalog, vault, link, config } = api;
+  const { db, catalog, vault, link, config, admission } = api;
 
   async function run(
     caller: Principal,
@@ -107,9 +109,20 @@ export function executionRoutes(api: Api): Route[] {
       defaultTimeout: config["worker.task_timeout"],
       executor: caller.identity,
     });
+    const depth = caller.execution ? caller.execution.depth + 1 : 0;
+    const loop = tooDeep(depth, config["limits.chain_depth"]);
+    if (loop) throw invalid(loop);
+    await admission.refresh();
+    const overload = admission.admit([action.id]);
+    if (overload) throw overload;
     return {
       data: view(
-        await requestExecution(db, link, { ...prepared, parent: caller.execution?.id ?? null, original_execution }),
+        await requestExecution(db, link, {
+          ...prepared,
+          depth,
+          parent: caller.execution?.id ?? null,
+          original_execution,
+        }),
       ),
     };
   }

@@ -1,4 +1,5 @@
 import { version } from "../../../platform/installation.ts";
+import type { Metrics } from "../../../platform/metrics.ts";
 import { jsonResponse } from "../app.ts";
 import { type Route, route } from "../route.ts";
 import { listOf, object, text } from "../shapes.ts";
@@ -12,13 +13,19 @@ export interface Health {
 
 const status = object({ status: text, "troubles?": listOf(text) });
 
-export function healthRoutes(check: () => Promise<Health>): Route[] {
+export function healthRoutes(check: () => Promise<Health>, { registry }: Metrics): Route[] {
   const alive = { reply: status, handle: () => ({ status: "ok" }) };
   const verdict = (troubles: string[], more: object): Response =>
     troubles.length === 0
       ? jsonResponse({ status: "ok", ...more })
       : jsonResponse({ status: "unavailable", ...more, troubles }, 503, { "retry-after": "1" });
   return [
+    route("GET /metrics", "public", {
+      summary: "This process's metrics, for Prometheus",
+      reply: text,
+      replyType: "text/plain",
+      handle: async () => new Response(await registry.metrics(), { headers: { "content-type": registry.contentType } }),
+    }),
     route("GET /health", "public", { summary: "Whether the process answers", ...alive }),
     route("GET /health/live", "public", { summary: "Whether the process answers, for a liveness probe", ...alive }),
     route("GET /health/ready", "public", {

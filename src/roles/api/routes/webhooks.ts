@@ -1,6 +1,7 @@
 import type { IncomingMessage } from "node:http";
 import type { Snapshot, Trigger } from "../../../domain/catalog/snapshot.ts";
 import { triggerOfWebhook } from "../../../domain/events/webhook-keys.ts";
+import { DEPTH_HEADER } from "../../../domain/executions/depth.ts";
 import { invalid, UserError } from "../../../platform/errors.ts";
 import { isObject, type Json, type JsonObject, toText } from "../../../platform/json.ts";
 import { header, parseJsonBody, peerAddress, readBytes } from "../request-body.ts";
@@ -18,6 +19,10 @@ export function idempotencyKey(incoming: IncomingMessage): string | undefined {
   if (key && key.length > MAX_IDEMPOTENCY_KEY_LENGTH)
     throw invalid(`Idempotency-Key may have ${MAX_IDEMPOTENCY_KEY_LENGTH} characters at most`);
   return key ? `sender:${key}` : undefined;
+}
+
+export function claimedDepth(incoming: IncomingMessage): number {
+  return Number(/^\d{1,4}$/.exec(header(incoming, DEPTH_HEADER) ?? "")?.[0] ?? 0);
 }
 
 function unwrap(body: Json): JsonObject & { payload: Json } {
@@ -69,6 +74,7 @@ export function webhookRoutes({ catalog, ingest, config }: Api): Route[] {
           payload,
           config: origin,
           source_ref: "webhook",
+          depth: claimedDepth(incoming),
           idempotency_key: idempotencyKey(incoming),
           bytes: bytes.length,
         });

@@ -3,7 +3,14 @@ import type { Snapshot } from "../../../domain/catalog/snapshot.ts";
 import { allows, demand, type Principal } from "../../../domain/identity/access.ts";
 import type { Permission } from "../../../domain/identity/grants.ts";
 import { shortName } from "../../../domain/runtimes/definition.ts";
-import { setCordon, type WorkerState, workerStates } from "../../../domain/workers/overview.ts";
+import {
+  HEALTH_STATES,
+  healthOf,
+  isStale,
+  setCordon,
+  type WorkerState,
+  workerStates,
+} from "../../../domain/workers/overview.ts";
 import { ALL_WORKERS, rollCall } from "../../../domain/workers/protocol.ts";
 import { workers } from "../../../domain/workers/tables.ts";
 import { notFound } from "../../../platform/errors.ts";
@@ -27,15 +34,6 @@ const shape = rowShape("Worker", workers, HIDDEN, {
     Object.fromEntries([...LOAD, "total_active", "max_concurrent_executions"].map((name) => [name, integer])),
   ),
 });
-
-function isStale({ heartbeat_age_seconds, lease_seconds }: WorkerState): boolean {
-  return heartbeat_age_seconds > lease_seconds;
-}
-
-function healthOf(worker: WorkerState): string {
-  if (worker.status === "inactive" || isStale(worker)) return "offline";
-  return worker.cordoned ? "cordoned" : worker.status;
-}
 
 function view(worker: WorkerState, { runtimes }: Snapshot): object {
   const { counts, max_concurrent_executions } = worker;
@@ -88,7 +86,7 @@ export function workerRoutes({ db, catalog, link }: Api): Route[] {
         role: v.optional(keyword(["action", "sensor"])),
         status: v.optional(keyword(["active", "inactive", "busy", "error"])),
         cordoned: v.optional(FlagText),
-        health_state: v.optional(keyword(["active", "inactive", "busy", "error", "cordoned", "offline"])),
+        health_state: v.optional(keyword([...HEALTH_STATES, "inactive", "error"])),
       }),
       reply: paged(shape),
       handle: async ({ caller, query }) => {

@@ -3,6 +3,8 @@ import type { Json, JsonObject } from "../../../platform/json.ts";
 export interface BuiltinIo {
   stdout(text: string): void;
   stderr(text: string): void;
+  /** How many executions led to this one. */
+  depth: number;
   /** Aborts at a timeout or a cancel. */
   signal: AbortSignal;
 }

@@ -1,6 +1,7 @@
 import { type IncomingMessage, request as plainRequest } from "node:http";
 import { request as tlsRequest } from "node:https";
 import * as v from "valibot";
+import { DEPTH_HEADER } from "../../../domain/executions/depth.ts";
 import { messageOf } from "../../../platform/errors.ts";
 import { version } from "../../../platform/installation.ts";
 import { type Json, type JsonObject, mapValues, stringifyJson, toText } from "../../../platform/json.ts";
@@ -127,8 +128,9 @@ async function exchange(given: Parameters, signal: AbortSignal): Promise<JsonObj
 }
 
 /** Any answer from the server is a success of the action; `success` says whether it was a 2xx. */
-export const httpRequest: Builtin = async (parameters, { stdout, stderr, signal }) => {
-  const given = parseInput(Parameters, parameters);
+export const httpRequest: Builtin = async (parameters, { stdout, stderr, depth, signal }) => {
+  const asked = parseInput(Parameters, parameters);
+  const given = { ...asked, headers: { ...asked.headers, [DEPTH_HEADER]: depth + 1 } };
   const started = performance.now();
   const { result, timedOut } = await withTimeLimit(given.timeout * 1000, signal, (limited) =>
     exchange(given, limited).catch(messageOf),

@@ -1,0 +1,155 @@
+import { resolve } from "node:path";
+import type { Command } from "commander";
+import type { Config } from "../platform/config/settings.ts";
+import { messageOf } from "../platform/errors.ts";
+import type { JsonObject } from "../platform/json.ts";
+import { asObject, asObjects, path } from "./client.ts";
+import { offline, online } from "./command.ts";
+import type { GlobalOptions } from "./connection.ts";
+import { details, table } from "./output.ts";
+import { WORKER_COLUMNS } from "./worker.ts";
+
+async function serverConfig({ config: file, dataDir }: GlobalOptions): Promise<{ config: Config; warnings: string[] }> {
+  const { loadConfig } = await import("../platform/config/load.ts");
+  return loadConfig({
+    cwd: process.cwd(),
+    env: process.env,
+    file,
+    flags: [{ key: "data_dir", flag: "--data-dir", value: dataDir }],
+  });
+}
+
+function needsAttention(
+  status: JsonObject,
+  workers: JsonObject[],
+  sensors: JsonObject[],
+  rules: JsonObject[],
+): string[] {
+  const roles = asObjects(status.processes).flatMap((each) => each.roles);
+  const { unplaceable } = asObject(status.queue);
+  return [
+    ...(asObject(status.bus).connected ? [] : ["NATS is not reachable, so nothing is dispatched"]),
+    ...["executor", "sensor"].filter((role) => !roles.includes(role)).map((role) => `No process has the ${role} role`),
+    ...(workers.some(({ worker_role, health_state }) => worker_role === "action" && health_state === "active")
+      ? []
+      : ["No worker is taking work"]),
+    ...(unplaceable
+      ? [`No worker can take ${unplaceable} of the waiting executions; see: attune execution list --status requested`]
+      : []),
+    ...workers
+      .filter(({ incompatible_reason }) => incompatible_reason)
+      .map(({ name, incompatible_reason }) => `The worker ${name} is incompatible: ${incompatible_reason}`),
+    ...sensors
+      .filter((sensor) => sensor.status === "failed")
+      .map(({ ref }) => `The sensor ${ref} has failed; see: attune sensor show ${ref}`),
+    ...rules
+      .filter(({ broken }) => broken)
+      .map(({ ref, broken_reason }) => `The rule ${ref} is broken: ${broken_reason}`),
+  ];
+}
+
+function statusScreen(status: JsonObject, workers: JsonObject[], sensors: JsonObject[], attention: string[]): string {
+  const { waiting, running, oldest_waiting_seconds } = asObject(status.queue);
+  const counted = (counts: [string, unknown][]): string => counts.map(([name, count]) => `${count} ${name}`).join(", ");
+  const present = workers.filter(({ health_state }) => health_state !== "offline");
+  const summary = {
+    version: status.version ?? null,
+    bus: asObject(status.bus).kind ?? null,
+    database: `${Math.round(Number(status.database_bytes) / 2 ** 20)} MiB`,
+    processes: asObjects(status.processes)
+      .map(({ host, pid, roles }) => `${roles} on ${host} (pid ${pid})`)
+      .join("\n"),
+    queue: `${running} running, ${waiting} waiting${waiting ? `, the oldest for ${Math.round(Number(oldest_waiting_seconds))} s` : ""}`,
+    last_hour: counted(Object.entries(asObject(status.last_hour))) || "no executions",
+    sensors: counted(
+      ["running", "stopped", "failed"].map((state) => [
+        state,
+        sensors.filter((sensor) => sensor.status === state).length,
+      ]),
+    ),
+    offline: workers.length > present.length ? `${workers.length - present.length} of the workers` : null,
+  };
+  const advice =
+    attention.length > 0
+      ? `Needs attention:${attention.map((line) => `\n  ${line}`).join("")}`
+      : "Nothing needs attention.";
+  return [details(summary, Object.keys(summary)), table(present, WORKER_COLUMNS), advice].join("\n\n");
+}
+
+export function addOperatingCommands(program: Command): void {
+  program
+    .command("status")
+    .description("Show the cluster on one screen")
+    .action(
+      online(async ({ api, out }) => {
+        const [status, workers, sensors, rules] = await Promise.all([
+          api.call("GET", path`/status`),
+          api.list(path`/workers`),
+          api.list(path`/sensors`),
+          api.list(path`/rules/enabled`),
+        ]);
+        const attention = needsAttention(status, workers, sensors, rules);
+        await out.print({ ...status, workers, sensors, attention }, statusScreen(status, workers, sensors, attention));
+      }),
+    );
+  program
+    .command("doctor")
+    .description("Check this machine's configuration, database, bus, secrets, runtimes and disk; needs no server")
+    .option("--roles <roles>", "the roles that this machine is to run", "all")
+    .action(
+      offline<{ roles: string }>(async ({ out, options }) => {
+        const [{ examine }, { parseRoles }] = await Promise.all([
+          import("../serve/maintenance/doctor.ts"),
+          import("../serve/roles.ts"),
+        ]);
+        const needsDatabase = [...parseRoles(options.roles)].some((role) => role !== "worker");
+        const findings = await serverConfig(options).then(
+          async ({ config, warnings }) => [
+            ...warnings.map((detail) => ({ check: "configuration", status: "warning", detail })),
+            ...(await examine(config, needsDatabase)),
+          ],
+          (error) => [{ check: "configuration", status: "failed", detail: messageOf(error) }],
+        );
+        if (findings.some(({ status }) => status === "failed")) process.exitCode = 1;
+        await out.print(
+          findings,
+          table(findings, { check: "check", status: "status", detail: "detail" }, { whole: true }),
+        );
+      }),
+    );
+  program
+    .command("backup [file]")
+    .description("Write the database to a file, whether or not the server is running")
+    .option("--no-secrets", "leave out the generated encryption key and JWT secret")
+    .action(
+      offline<{ secrets: boolean }>(async ({ out, subject, options }) => {
+        const [{ backUp }, { config }] = await Promise.all([
+          import("../serve/maintenance/backup.ts"),
+          serverConfig(options),
+        ]);
+        const file = resolve(subject || `attune-${new Date().toISOString().replace(/\D/g, "").slice(0, 14)}.backup`);
+        const holdsKey = Boolean((await backUp(config, file, options.secrets)).secrets.encryption_key);
+        const caution = holdsKey
+          ? "It holds the encryption key, so keep it as safe as the secrets in it."
+          : "Restoring it will take the encryption key, which it does not hold.";
+        await out.print({ file, holds_encryption_key: holdsKey }, `Wrote ${file}. ${caution}`);
+      }),
+    );
+  program
+    .command("restore <file>")
+    .description("Load a backup into the configured database, embedded or external, while no server is running")
+    .option("--force", "replace the data that is there")
+    .action(
+      offline<{ force?: boolean }>(async ({ out, subject, options }) => {
+        const [{ restore }, { config }] = await Promise.all([
+          import("../serve/maintenance/restore.ts"),
+          serverConfig(options),
+        ]);
+        const { created, secrets } = await restore(config, resolve(subject), options.force ?? false);
+        const key = secrets.encryption_key
+          ? `Its encryption key is now in ${config.data_dir}/encryption_key; every api, executor and sensor process needs that one`
+          : "Start the server with the encryption key that it was made under";
+        await out.print({ created }, `Restored the backup of ${created}. ${key}.`);
+      }),
+    );
+}

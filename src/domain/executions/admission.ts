@@ -1,0 +1,53 @@
+import type { Database } from "../../platform/db/connect.ts";
+import { UserError } from "../../platform/errors.ts";
+
+const RECOUNT_MS = 1000;
+/** Near the limit the count is refreshed sooner, so that a queue that has drained is soon seen to have. */
+const RECOUNT_WHEN_FULL_MS = 100;
+/** The part of the limit that each action may still fill when the queue as a whole is full. */
+const RESERVE = 0.01;
+
+/**
+ * Keeps the queue from growing without bound. The depth is counted now and then, and what this process has admitted
+ * since is added, so several processes together can pass the limit by what they take in within a second.
+ */
+export class Admission {
+  private byAction = new Map<number, number>();
+  private total = 0;
+  private countedAt = Number.NEGATIVE_INFINITY;
+  private readonly db: Database;
+  private readonly limit: number;
+
+  constructor(db: Database, limit: number) {
+    this.db = db;
+    this.limit = limit;
+  }
+
+  async refresh(): Promise<void> {
+    if (performance.now() - this.countedAt < (this.total >= this.limit ? RECOUNT_WHEN_FULL_MS : RECOUNT_MS)) return;
+    const lanes = await this.db.$client<{ lane: string; count: number }[]>`
+      select lane, count(*) from execution_queue where incarnation is null group by lane`;
+    [this.byAction, this.total, this.countedAt] = [new Map(), 0, performance.now()];
+    // A lane's name starts with its action's id.
+    for (const { lane, count } of lanes) this.add(Number.parseInt(lane, 10), count);
+  }
+
+  /** Counts executions of these actions in, or returns the refusal. A flood of one action leaves room for the others. */
+  admit(actions: number[]): UserError | undefined {
+    const flooding = (action: number): boolean => (this.byAction.get(action) ?? 0) >= this.limit * RESERVE;
+    if (this.total >= this.limit && actions.some(flooding)) {
+      return new UserError(
+        "TOO_MANY_REQUESTS",
+        `The queue is full, with ${this.limit} executions waiting (limits.queue_depth); try again shortly`,
+        { retry_after: 5 },
+      );
+    }
+    for (const action of actions) this.add(action, 1);
+    return undefined;
+  }
+
+  private add(action: number, count: number): void {
+    this.byAction.set(action, (this.byAction.get(action) ?? 0) + count);
+    this.total += count;
+  }
+}

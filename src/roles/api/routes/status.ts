@@ -1,0 +1,53 @@
+import { queueState, recentOutcomes } from "../../../domain/history/overview.ts";
+import { demand } from "../../../domain/identity/access.ts";
+import { connectedProcesses } from "../../../platform/db/connect.ts";
+import { version } from "../../../platform/installation.ts";
+import { type Api, type Route, route } from "../route.ts";
+import { any, flag, integer, listOf, object, single, text } from "../shapes.ts";
+
+const shape = object(
+  {
+    version: text,
+    bus: object({ kind: text, connected: flag }),
+    database_bytes: integer,
+    processes: listOf(object({ host: text, pid: integer, roles: listOf(text) })),
+    queue: object({
+      waiting: integer,
+      running: integer,
+      unplaceable: integer,
+      oldest_waiting_seconds: { type: "number" },
+      limit: integer,
+    }),
+    last_hour: any,
+  },
+  "ClusterStatus",
+);
+
+export function statusRoutes({ db, bus, config }: Api): Route[] {
+  return [
+    route("GET status", "workers:read", {
+      summary: "The processes that use the database, the queue, and how the last hour's executions ended",
+      reply: single(shape),
+      handle: async ({ caller }) => {
+        demand(caller, "workers:read", {});
+        const [processes, queue, last_hour, [size]] = await Promise.all([
+          connectedProcesses(db),
+          queueState(db),
+          recentOutcomes(db),
+          db.$client<{ bytes: number }[]>`select pg_database_size(current_database()) as bytes`,
+        ]);
+        const link = { kind: config["message_queue.url"] ? "NATS" : "in-process", connected: bus.connected };
+        return {
+          data: {
+            version,
+            bus: link,
+            database_bytes: size?.bytes ?? 0,
+            processes,
+            queue: { ...queue, limit: config["limits.queue_depth"] },
+            last_hour,
+          },
+        };
+      },
+    }),
+  ];
+}

@@ -1,0 +1,53 @@
+import type { Engine } from "../../domain/engine.ts";
+import { countBy, queueState } from "../../domain/history/overview.ts";
+import { Retention } from "../../domain/history/retention.ts";
+import { sensorStatuses } from "../../domain/sensors/status.ts";
+import { HEALTH_STATES, healthOf, workerStates } from "../../domain/workers/overview.ts";
+import { Loop } from "../../platform/loop.ts";
+
+/** Each executor reports these for the whole cluster, so take their maximum and not their sum. */
+export function addClusterGauges({ db, catalog, metrics }: Engine): void {
+  metrics.gauge("queue_depth", "Executions that have not ended", "state", async () => {
+    const { waiting, running, unplaceable } = await queueState(db);
+    return { waiting: waiting - unplaceable, unplaceable, running };
+  });
+  metrics.gauge(
+    "queue_oldest_seconds",
+    "How long the oldest waiting execution has waited",
+    undefined,
+    async () => (await queueState(db)).oldest_waiting_seconds,
+  );
+  metrics.gauge("workers", "Action workers", "state", async () =>
+    countBy(
+      (await workerStates(db)).filter(({ worker_role }) => worker_role === "action"),
+      healthOf,
+      HEALTH_STATES,
+    ),
+  );
+  metrics.gauge("sensors", "Sensors", "status", async () => {
+    const snapshot = await catalog.current();
+    const statusOf = await sensorStatuses(db, snapshot);
+    return countBy(snapshot.sensors.values(), (sensor) => statusOf(sensor).status, ["running", "stopped", "failed"]);
+  });
+}
+
+/** Returns the function that stops it. */
+export function startRetention({ db, catalog, config, log, metrics }: Engine): () => Promise<void> {
+  const retention = new Retention(db, catalog);
+  const stopping = new AbortController();
+  const run = {
+    maxAgeSeconds: config["retention.max_age"],
+    batchSize: config["retention.batch_size"],
+    signal: stopping.signal,
+    onDeleted: (table: string, count: number) => metrics.rowsExpired.inc({ table }, count),
+  };
+  const loop = new Loop("Deleting old history", log, async () => {
+    await retention.run(run);
+    return config["retention.interval"] * 1000;
+  });
+  if (config["retention.enabled"]) loop.start();
+  return () => {
+    stopping.abort();
+    return loop.stop();
+  };
+}

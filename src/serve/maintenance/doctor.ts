@@ -1,0 +1,148 @@
+import { accessSync, constants, existsSync, mkdtempSync, rmSync, statfsSync, statSync } from "node:fs";
+import { tmpdir } from "node:os";
+import { dirname, join } from "node:path";
+import { runtimeFile } from "../../domain/packs/file-shapes.ts";
+import { PackSource } from "../../domain/packs/pack-source.ts";
+import { readPackFolder } from "../../domain/packs/read-folder.ts";
+import { detectRuntime } from "../../domain/scripts/detection.ts";
+import { inheritedVariables } from "../../domain/scripts/variables.ts";
+import { readVault } from "../../domain/secrets/vault.ts";
+import { connectNats } from "../../platform/bus/nats.ts";
+import type { Config } from "../../platform/config/settings.ts";
+import type { Database } from "../../platform/db/connect.ts";
+import { postgresBinaries } from "../../platform/db/embedded-binaries.ts";
+import { appliedMigration, checkServer, latestMigration } from "../../platform/db/migrate.ts";
+import { messageOf } from "../../platform/errors.ts";
+import { readIfPresent } from "../../platform/files.ts";
+import { installRoot } from "../../platform/installation.ts";
+import { childOf, toText } from "../../platform/json.ts";
+import { createLog } from "../../platform/log.ts";
+import { childProcessLauncher } from "../../platform/process/launcher.ts";
+import { ProcessRunner } from "../../platform/process/runner.ts";
+import { demandProductionSecrets } from "../secrets.ts";
+import { hasEmbeddedDatabase, withDatabase } from "./database.ts";
+
+export type Finding = { check: string; status: "ok" | "warning" | "failed"; detail: string };
+
+const MIB = 1024 * 1024;
+const ok = (check: string, detail: string): Finding => ({ check, status: "ok", detail });
+const warning = (check: string, detail: string): Finding => ({ check, status: "warning", detail });
+
+async function attempt(check: string, run: () => Promise<Finding[]>): Promise<Finding[]> {
+  return run().catch((error) => [{ check, status: "failed", detail: messageOf(error) }]);
+}
+
+async function checkDisk({ data_dir }: Config): Promise<Finding[]> {
+  let existing = data_dir;
+  while (!existsSync(existing)) existing = dirname(existing);
+  try {
+    accessSync(existing, constants.W_OK);
+  } catch {
+    throw new Error(`This user cannot write to ${existing}; change its owner, or choose another --data-dir`);
+  }
+  const { bavail, bsize } = statfsSync(existing);
+  const free = `${Math.round((bavail * bsize) / MIB)} MiB free for ${data_dir}`;
+  if (bavail * bsize < 100 * MIB) throw new Error(`Only ${free}; make room, or lower retention.max_age`);
+  return [
+    bavail * bsize < 1024 * MIB
+      ? warning("disk", `Only ${free}; make room, or lower retention.max_age`)
+      : ok("disk", free),
+  ];
+}
+
+async function checkSecrets(config: Config): Promise<Finding[]> {
+  demandProductionSecrets(config);
+  return (["jwt_secret", "encryption_key"] as const).map((name) => {
+    const file = join(config.data_dir, name);
+    if (config[`security.${name}`]) return ok("secrets", `${name} is configured`);
+    if (!existsSync(file)) return ok("secrets", `${name} will be generated at the first start`);
+    return statSync(file).mode & 0o077
+      ? warning("secrets", `Other users can read ${file}; run: chmod 600 ${file}`)
+      : ok("secrets", `${name} is in ${file}`);
+  });
+}
+
+async function checkKey(config: Config, db: Database): Promise<Finding[]> {
+  const file = join(config.data_dir, "encryption_key");
+  const configured = config["security.encryption_key"];
+  const key = configured ?? readIfPresent(file)?.toString().trim();
+  if (!key)
+    throw new Error(
+      `The database has data, but there is no encryption key; restore ${file}, or set security.encryption_key`,
+    );
+  await readVault(db, key, configured ? "security.encryption_key" : file);
+  return [ok("secrets", "The encryption key opens the database's secrets")];
+}
+
+async function checkDatabase(config: Config): Promise<Finding[]> {
+  if (!config["database.url"] && !hasEmbeddedDatabase(config)) {
+    postgresBinaries(tmpdir(), false);
+    return [ok("database", "The embedded one will be created at the first start")];
+  }
+  return withDatabase(config, async (db) => {
+    const [server, applied] = [await checkServer(db.$client), await appliedMigration(db.$client)];
+    const state = applied === latestMigration() ? "up to date" : "to be migrated at the next start";
+    const [{ fsync } = { fsync: "on" }] = await db.$client<{ fsync: string }[]>`
+      select case when 'off' in (current_setting('fsync'), current_setting('synchronous_commit')) then 'off' else 'on' end as fsync`;
+    const durable =
+      fsync === "on"
+        ? []
+        : [
+            warning(
+              "database",
+              "fsync or synchronous_commit is off, so a crash can lose acknowledged events; turn both on",
+            ),
+          ];
+    return [
+      ok("database", `PostgreSQL ${server}, ${state}`),
+      ...durable,
+      ...(applied > 0 ? await attempt("secrets", () => checkKey(config, db)) : []),
+    ];
+  });
+}
+
+async function checkBus(config: Config): Promise<Finding[]> {
+  if (!config["message_queue.url"]) return [ok("bus", "In-process; set message_queue.url to run roles apart")];
+  const bus = await connectNats(config, createLog("silent", "json"));
+  await bus.close();
+  return [ok("bus", "NATS accepts the connection")];
+}
+
+async function checkRuntimes(config: Config): Promise<Finding[]> {
+  const source = new PackSource((await readPackFolder(join(installRoot, "packs", "core"))).files);
+  const records = mkdtempSync(join(tmpdir(), "attune-doctor-"));
+  const env = inheritedVariables(process.env, config["worker.pass_env"]);
+  const prober = {
+    runner: new ProcessRunner(childProcessLauncher, records, 0),
+    env,
+    timeoutMs: config["worker.runtime_check_timeout"] * 1000,
+    signal: new AbortController().signal,
+  };
+  const checks = source
+    .yamlFilesIn("runtimes")
+    .flatMap((file) => source.parse(file, runtimeFile)?.value ?? [])
+    .map(async (runtime) => {
+      const { report } = await detectRuntime(
+        { ...runtime, name: runtime.name ?? runtime.ref, versions: [], revision: 0 },
+        undefined,
+        prober,
+      );
+      if (report.available) return ok("runtime", `${runtime.ref} ${report.versions.join(", ")}`.trim());
+      return warning(
+        "runtime",
+        `${runtime.ref} is missing: ${report.reason}. ${toText(childOf(runtime.installation, "hint") ?? null)}`,
+      );
+    });
+  return Promise.all(checks).finally(() => rmSync(records, { recursive: true, force: true }));
+}
+
+/** Checks what `attune serve` with these roles would need on this machine, without changing anything. */
+export async function examine(config: Config, needsDatabase: boolean): Promise<Finding[]> {
+  const checks = {
+    disk: checkDisk,
+    ...(needsDatabase ? { secrets: checkSecrets, database: checkDatabase } : {}),
+    bus: checkBus,
+    runtime: checkRuntimes,
+  };
+  return (await Promise.all(Object.entries(checks).map(([name, check]) => attempt(name, () => check(config))))).flat();
+}

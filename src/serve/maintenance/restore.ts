@@ -1,0 +1,117 @@
+import { createReadStream, mkdirSync, renameSync } from "node:fs";
+import { join } from "node:path";
+import { pipeline as connect } from "node:stream";
+import { pipeline } from "node:stream/promises";
+import { createGunzip } from "node:zlib";
+import type { TransactionSql } from "postgres";
+import * as v from "valibot";
+import type { Config } from "../../platform/config/settings.ts";
+import { otherProcesses } from "../../platform/db/connect.ts";
+import { applyMigrations, latestMigration, migratedTables } from "../../platform/db/migrate.ts";
+import { codeOf, invalid, messageOf } from "../../platform/errors.ts";
+import { readIfPresent, statOrNothing, writePrivateFile } from "../../platform/files.ts";
+import { BACKUP_FORMAT, damaged, type Frame, Header, readFrames, TableHeader } from "./backup-file.ts";
+import { withDatabase } from "./database.ts";
+
+const ABANDONED =
+  "It had not ended when the backup that this server was restored from was made, and may have run since";
+
+class Frames {
+  current: Frame | undefined;
+  private readonly source: AsyncGenerator<Frame>;
+
+  constructor(file: string) {
+    this.source = readFrames(connect(createReadStream(file), createGunzip(), () => {}));
+  }
+
+  async advance(): Promise<Frame | undefined> {
+    const next = await this.source
+      .next()
+      .catch((error) => Promise.reject(codeOf(error)?.startsWith("Z_") ? damaged(messageOf(error)) : error));
+    this.current = next.value;
+    return this.current;
+  }
+
+  read<T>(kind: string, schema: v.GenericSchema<unknown, T>): T {
+    const parsed = v.safeParse(
+      schema,
+      this.current?.kind === kind ? JSON.parse(this.current.content.toString()) : undefined,
+    );
+    if (!parsed.success) throw damaged(`its ${kind} is missing`);
+    return parsed.output;
+  }
+}
+
+async function loadTables(sql: TransactionSql, frames: Frames): Promise<void> {
+  async function* rows(): AsyncGenerator<Buffer> {
+    for (let each = await frames.advance(); each?.kind === "rows"; each = await frames.advance()) yield each.content;
+  }
+  await frames.advance();
+  while (frames.current?.kind === "table") {
+    const { name, columns } = frames.read("table", TableHeader);
+    if (!migratedTables().includes(name) || columns.some((column) => !/^\w+$/.test(column)))
+      throw damaged("it names a table that is not Attune's");
+    await pipeline(rows(), await sql.unsafe(`copy "${name}" ("${columns.join('", "')}") from stdin`).writable());
+  }
+  frames.read("end", v.object({}));
+  // Reading on to the end is what checks the gzip stream's checksum.
+  await frames.advance();
+}
+
+async function moveSequencesOn(sql: TransactionSql, sequences: Record<string, number>): Promise<void> {
+  for (const [name, value] of Object.entries(sequences)) await sql`select setval(to_regclass(${name}), ${value})`;
+}
+
+async function endUnfinishedWork(sql: TransactionSql): Promise<void> {
+  await sql`
+    with unfinished as (delete from execution_queue returning execution)
+    update executions set status = 'abandoned', status_reason = ${ABANDONED}, finished_at = now(), updated = now(),
+           result = ${JSON.stringify({ succeeded: false, error: ABANDONED })}::json
+    where id in (select execution from unfinished)`;
+}
+
+/** A different secret that is already there is kept beside the new one, since other data may need it. */
+function placeSecrets(config: Config, { secrets }: Header): void {
+  for (const [name, value] of Object.entries(secrets)) {
+    const file = join(config.data_dir, name);
+    const present = readIfPresent(file)?.toString().trim();
+    if (!value || present === value) continue;
+    mkdirSync(config.data_dir, { recursive: true, mode: 0o700 });
+    if (present) renameSync(file, `${file}.before-restore-${Date.now()}`);
+    writePrivateFile(file, `${value}\n`);
+  }
+}
+
+/** Replaces the configured database's Attune data with a backup's, in one transaction, and migrates it to this version. */
+export async function restore(config: Config, file: string, force: boolean): Promise<Header> {
+  if (!statOrNothing(file)?.isFile()) throw invalid(`There is no backup at ${file}`);
+  const frames = new Frames(file);
+  await frames.advance();
+  const header = frames.read("header", Header);
+  if (header.format > BACKUP_FORMAT || header.migration > latestMigration()) {
+    throw invalid(`The backup was made by a newer Attune (${header.version}); upgrade this program to restore it`);
+  }
+  await withDatabase(config, async (db) => {
+    if ((await otherProcesses(db)) > 0)
+      throw invalid("An Attune server is using the database; stop it before restoring");
+    await db.$client.begin(async (sql) => {
+      await applyMigrations(sql);
+      const [{ used } = { used: false }] = await sql<
+        { used: boolean }[]
+      >`select exists (select from identities) as used`;
+      if (used && !force) throw invalid("The database already holds Attune data; add --force to replace all of it");
+      await sql.unsafe(`drop table if exists "${migratedTables().join('", "')}" cascade`);
+      await sql`delete from drizzle.__drizzle_migrations`;
+      await applyMigrations(sql, header.migration);
+      await loadTables(sql, frames);
+      await moveSequencesOn(sql, header.sequences);
+      await applyMigrations(sql);
+      await sql`update workers set status = 'inactive'`;
+      if (header.live) await endUnfinishedWork(sql);
+      // Before the commit: data without its key would be lost, while the reverse only takes a rename to undo.
+      placeSecrets(config, header);
+    });
+    await db.$client.unsafe(`analyze "${migratedTables().join('", "')}"`);
+  });
+  return header;
+}
