@@ -19,10 +19,15 @@ export function addEventCommands(program: Command): void {
     .command("list")
     .description("List events, newest first")
     .option("--trigger <ref>", "only of this trigger")
+    .option("--rule <ref>", "only those aimed at this rule, as a timer's are")
     .option("--limit <count>", "how many", countArgument, 20)
     .action(
-      online<{ trigger?: string; limit: number }>(async ({ api, out, options }) => {
-        const events = await api.list(path`/events`, { trigger_ref: options.trigger }, options.limit);
+      online<{ trigger?: string; rule?: string; limit: number }>(async ({ api, out, options }) => {
+        const events = await api.list(
+          path`/events`,
+          { trigger_ref: options.trigger, rule_ref: options.rule },
+          options.limit,
+        );
         await out.list(
           events,
           { id: "id", created: "created", trigger: "trigger_ref", source: "source_ref", payload: "payload" },

@@ -64,6 +64,8 @@ test.each([
   ["timer", { unit: "weeks" }, "unit: must be one of"],
   ["timer", { intervall: 5 }, "did you mean 'interval'"],
   ["timer", { interval: 9999, unit: "days" }, "ten years"],
+  ["timer", { seconds: 5 }, "did you mean 'interval'"],
+  ["crontimer", { cron: "0 9 * * *", tz: "Europe/Oslo" }, "did you mean 'timezone'"],
   ["timer", { missed: "some" }, "missed: must be one of"],
 ])("%s with %j is refused", (trigger, params, message) => {
   expect(checkSchedule(`core.${trigger}`, params).map(({ path, message }) => `${path[1]}: ${message}`)).toEqual([

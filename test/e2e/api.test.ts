@@ -47,6 +47,7 @@ describe("every route", () => {
       "/health/detailed",
       "/health/live",
       "/health/ready",
+      "/metrics",
     ]);
     expect(having("signed-in")).toEqual([
       "/auth/change-password",
@@ -111,7 +112,7 @@ describe("every route", () => {
       packs: "core",
       actions: "core.echo",
       triggers: "core.intervaltimer",
-      rules: `${hook.pack}.rule`,
+      rules: "core.echo_every_second",
       sensors: "core.timer_sensor",
       runtimes: "core.shell",
       keys: "k",

@@ -4,7 +4,7 @@ import { describe, expect, test } from "vitest";
 import { isAlive } from "../../src/platform/process/inspect.ts";
 import { startAttune } from "../support/attune.ts";
 import { tempDir, until } from "../support/scratch.ts";
-import { startNats, startPostgres } from "../support/services.ts";
+import { startInfrastructure } from "../support/services.ts";
 import { lacks } from "../support/tools.ts";
 
 const linesOf = (path) => (existsSync(path) ? readFileSync(path, "utf8").split("\n").filter(Boolean) : []);
@@ -80,9 +80,7 @@ test("the embedded database is restarted when it is killed, and a running script
 
 describe.skipIf(lacks("nats", "postgres"))("with each role in its own process", () => {
   test("they start together on an empty database, and a lost worker's execution is settled", async () => {
-    const bus = { "message_queue.url": (await startNats()).url, "worker.heartbeat_interval": 0.5 };
-    const secrets = { "security.jwt_secret": "j".repeat(32), "security.encryption_key": "e".repeat(32) };
-    const settings = { ...bus, ...secrets, "database.url": (await startPostgres()).url };
+    const { bus, settings } = await startInfrastructure({ "worker.heartbeat_interval": 0.5 });
     const [api, , , worker] = await Promise.all([
       ...["api", "executor", "sensor"].map((roles) => startAttune({ roles, settings })),
       startAttune({ roles: "worker", settings: bus }),
@@ -103,6 +101,16 @@ describe.skipIf(lacks("nats", "postgres"))("with each role in its own process", 
     expect(await api.ended(id)).toMatchObject({
       status: "abandoned",
       status_reason: expect.stringContaining("stopped sending heartbeats"),
+    });
+
+    const [alert] = await until(
+      async () =>
+        (await api.all("events?trigger_ref=core.alert")).length > 0 && api.all("events?trigger_ref=core.alert"),
+    );
+    expect(alert.payload).toMatchObject({
+      failure_type: "worker_lost",
+      component_type: "worker",
+      worker_role: "action",
     });
 
     const waiting = await api.start("core.noop");

@@ -3,10 +3,10 @@ import { createServer } from "node:http";
 import { join } from "node:path";
 import jwt from "jsonwebtoken";
 import { beforeAll, describe, expect, test } from "vitest";
-import { isAlive, signalProcess } from "../../src/platform/process/inspect.ts";
+import { isAlive } from "../../src/platform/process/inspect.ts";
 import { ROOT, startAttune } from "../support/attune.ts";
-import { listenOnLoopback, onCleanUp, tempDir, until } from "../support/scratch.ts";
-import { dumpEmbedded, queryEmbedded, startNats, startPostgres } from "../support/services.ts";
+import { listenOnLoopback, tempDir, until } from "../support/scratch.ts";
+import { dumpEmbedded, queryEmbedded, startInfrastructure } from "../support/services.ts";
 import { lacks } from "../support/tools.ts";
 
 let attune;
@@ -66,7 +66,7 @@ describe("a poll", () => {
     ["s.mjs", "export async function* poll_sensor({ text }) { console.log('stray'); yield { text }; yield { n: 2 }; }"],
     [
       "s.sh",
-      'echo stray; [ "$CONFIG" = "$SENSOR_CONFIG" ] && printf \'{\\n"events": [%s, {"n": 2}]\\n}\\n\' "$SENSOR_CONFIG"',
+      'printf stray; [ "$CONFIG" = "$SENSOR_CONFIG" ] && printf \'{\\n"events": [%s, {"n": 2}]\\n}\\n\' "$SENSOR_CONFIG"',
     ],
   ])("in %s (%#)", (file, script) => {
     test.skipIf(file === "s.py" && lacks("python"))(
@@ -347,13 +347,7 @@ describe.skipIf(lacks("python"))("the example pack takes each mode from its sens
 test.skipIf(lacks("nats", "postgres"))(
   "of two sensor processes, killing one neither doubles nor loses a tick, and its sensor moves",
   async () => {
-    const secrets = { "security.jwt_secret": "j".repeat(32), "security.encryption_key": "e".repeat(32) };
-    const shared = {
-      ...secrets,
-      "message_queue.url": (await startNats()).url,
-      "database.url": (await startPostgres()).url,
-      "worker.heartbeat_interval": 1,
-    };
+    const { settings: shared } = await startInfrastructure({ "worker.heartbeat_interval": 1 });
     const server = await startAttune({ roles: "api,executor,worker", settings: shared });
     const startSensors = (name, env) =>
       startAttune({
@@ -368,7 +362,7 @@ test.skipIf(lacks("nats", "postgres"))(
       });
     const starts = join(tempDir(), "starts");
     const sensor = await sensorPack("s.sh", `echo "$$ $ATTUNE_API_TOKEN" >> ${starts}; exec sleep 600`, {}, { server });
-    onCleanUp(() => linesOf(starts).map((line) => signalProcess(Number.parseInt(line, 10), "SIGKILL")));
+
     const unfit = await startSensors("unfit");
     await sensor.state(
       ({ status_reason }) => status_reason === "Waiting: there is no active sensor process with the runtime core.shell",
@@ -394,6 +388,7 @@ test.skipIf(lacks("nats", "postgres"))(
       ({ status, worker_name }) => status === "running" && worker_name === (holder === "a" ? "b" : "a"),
     );
     await until(async () => linesOf(starts).length === 2 && (await ticks()).length >= killedAt + 3);
+    expect(linesOf(starts).map((line) => isAlive(Number.parseInt(line, 10)))).toEqual([false, true]);
     const post = async (line) =>
       (await server.request("POST events", { trigger_ref: `${sensor.pack}.t` }, { token: line.split(" ")[1] })).status;
     expect(await Promise.all(linesOf(starts).map(post))).toEqual([401, 201]);

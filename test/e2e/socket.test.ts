@@ -4,7 +4,7 @@ import { beforeAll, describe, expect, test } from "vitest";
 import { WebSocket } from "ws";
 import { startAttune } from "../support/attune.ts";
 import { onCleanUp, until } from "../support/scratch.ts";
-import { startNats, startPostgres } from "../support/services.ts";
+import { startInfrastructure } from "../support/services.ts";
 import { lacks } from "../support/tools.ts";
 
 let attune;
@@ -184,12 +184,7 @@ describe("the socket", () => {
   test.skipIf(lacks("nats", "postgres"))(
     "tells a sensor every change to its rules, whichever process made it",
     async () => {
-      const secrets = { "security.jwt_secret": "j".repeat(32), "security.encryption_key": "e".repeat(32) };
-      const settings = {
-        ...secrets,
-        "message_queue.url": (await startNats()).url,
-        "database.url": (await startPostgres()).url,
-      };
+      const { settings } = await startInfrastructure();
       const [one, two] = await Promise.all([1, 2].map(() => startAttune({ roles: "api", settings })));
       const { pack, trigger, post } = await one.hook();
       const client = await connect(two, (await sensorToken(one, `${pack}.s`, [trigger])).token, [

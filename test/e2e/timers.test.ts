@@ -1,4 +1,4 @@
-import { appendFileSync, mkdirSync, rmSync, writeFileSync } from "node:fs";
+import { appendFileSync, mkdirSync, renameSync, rmSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { startAttune } from "../support/attune.ts";
@@ -138,6 +138,23 @@ describe("core.filewatch", () => {
       "changed old.csv",
       "deleted sub/new é.csv",
       "created while-down.csv",
+    ]);
+  });
+
+  test("reports a file each time that its folder is moved in and out", async () => {
+    const path = writeFiles({ "outside/a": "", "in/.keep": "" });
+    await attune.ok("POST rules", draft("moves", "filewatch", { path: join(path, "in"), glob: "**/*", ...quick }));
+    await until(async () => (await queryEmbedded(attune.dataDir, (sql) => sql`select from watched_files`)).length > 0);
+    const places = [join(path, "outside"), join(path, "in/batch")];
+    for (let count = 1; count <= 4; count++, places.reverse()) {
+      renameSync(...places);
+      await atLeast(count, attune, "moves");
+    }
+    expect(await changes(4, attune, "moves")).toEqual([
+      "created batch/a",
+      "deleted batch/a",
+      "created batch/a",
+      "deleted batch/a",
     ]);
   });
 

@@ -17,8 +17,8 @@ const textOf = (data) => Buffer.from(data).toString();
 const backEnds = {
   "in-process": async () => Array(2).fill(new InProcessBus()),
   NATS: async () => {
-    const { url } = await startNats();
-    return [await connectNats(url, log), await connectNats(url, log)];
+    const config = { "message_queue.url": [(await startNats()).url], "message_queue.subject_prefix": "attune" };
+    return [await connectNats(config, log), await connectNats(config, log)];
   },
 };
 

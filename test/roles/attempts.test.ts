@@ -23,12 +23,13 @@ test("however tasks are doubled and delayed, and heartbeats and results fall bet
         },
       };
       const attempts = new Attempts(config, undefined, uplink, "incarnation");
-      const accepted = new Set();
+      const [accepted, refused] = [new Set(), new Set()];
       const turn = () => new Promise((resolve) => setImmediate(resolve));
       for (const { kind, pick } of steps) {
         // An executor sends only what the database still has, but the network may keep a copy for any length of time.
         if (kind === "send" && !settled.has(pick))
           inFlight.push({
+            delivery: `d${inFlight.length}`,
             execution: pick,
             attempt: 1,
             sequence: attempts.sequence,
@@ -37,7 +38,12 @@ test("however tasks are doubled and delayed, and heartbeats and results fall bet
             timeout_seconds: 60,
           });
         const task = kind === "deliver" ? inFlight[pick % inFlight.length] : undefined;
-        if (task && attempts.offer(task, undefined).accepted) accepted.add(task.execution);
+        if (task && !attempts.offer(task, undefined).accepted) refused.add(task);
+        else if (task) {
+          // A refusal sends the attempt to another worker, so no copy of that message may start it here.
+          expect(refused.has(task) && !accepted.has(task.execution)).toBe(false);
+          accepted.add(task.execution);
+        }
         if (kind === "heartbeat")
           expect(attempts.nextHeartbeat().held.filter(({ running }) => running).length).toBeLessThanOrEqual(2);
         if (kind === "acknowledge") unacknowledged.shift()?.();

@@ -3,7 +3,7 @@ enabled: false
 trigger_ref: log_line
 trigger_params:
   path: "{{ pack.config.log_file }}"
-  pattern: ERROR
+  contains: ERROR
 action_ref: core.echo
 action_params:
   message: "{{ event.payload.line }}"

@@ -1,9 +1,9 @@
 ref: log_line
 label: Log line
-description: A line was added to a file.
+description: A line was added to a file. Lines from while the sensor was not running are not reported.
 parameters:
   path: { type: string, required: true }
-  pattern: { type: string, default: "", description: Only lines in which this regular expression is found. }
+  contains: { type: string, default: "", description: Only lines with this text in them. }
 output:
   path: { type: string }
   line: { type: string }

@@ -1,4 +1,5 @@
 import { childOf, isObject, type Json, type JsonObject, type JsonPath } from "../../platform/json.ts";
+import { didYouMean } from "../../platform/text.ts";
 
 /** Packs write schemas in two forms: JSON Schema, or a flat map of fields, of which one may be named `type`. */
 export function isJsonSchema(schema: JsonObject): boolean {
@@ -48,4 +49,22 @@ export function secretPaths(schema: JsonObject | null, values: Json): JsonPath[]
 export function secretDefaultPaths(schema: JsonObject | null): JsonPath[] {
   const base = schema && isJsonSchema(schema) ? ["properties"] : [];
   return fieldsOf(schema).flatMap(([name, field]) => secretsWithin(field, field.default, [...base, name, "default"]));
+}
+
+/**
+ * For built-in triggers, whose settings have defaults, so that a misnamed one would silently change what they do. Other
+ * unknown settings pass, as in any schema.
+ */
+export function mistakenSettings(
+  given: JsonObject,
+  known: string[],
+  meant: Record<string, string>,
+): { path: JsonPath; message: string }[] {
+  return Object.keys(given)
+    .filter((key) => !known.includes(key))
+    .flatMap((key) => {
+      const instead = Object.hasOwn(meant, key) && known.find((each) => each === meant[key]);
+      const hint = instead ? `; did you mean '${instead}'?` : didYouMean(key, known);
+      return hint ? [{ path: [key], message: `is not a setting of this trigger${hint}` }] : [];
+    });
 }

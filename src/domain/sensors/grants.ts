@@ -4,7 +4,6 @@ import type { Grant } from "../identity/grants.ts";
 export function sensorGrants(sensorRef: string, packRef: string, triggers: string[]): Grant[] {
   return [
     { resource: "events", actions: ["create", "read"], constraints: { refs: triggers } },
-    { resource: "triggers", actions: ["read"], constraints: { refs: triggers } },
     { resource: "rules", actions: ["read"], constraints: { trigger_refs: triggers } },
     { resource: "keys", actions: ["read", "decrypt"], constraints: { owner_types: ["pack"], owner_refs: [packRef] } },
     {

@@ -1,10 +1,11 @@
 import { isAbsolute } from "node:path";
-import { and, eq } from "drizzle-orm";
+import { and, eq, inArray } from "drizzle-orm";
 import * as v from "valibot";
 import type { Problem } from "../../expression/template.ts";
 import type { Queryable } from "../../platform/db/connect.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import { keyword, problemsOf, shortText } from "../../platform/shapes.ts";
+import { mistakenSettings } from "../schemas/fields.ts";
 import { watchedFiles } from "./tables.ts";
 
 export const FILE_WATCH_TRIGGER = "core.filewatch";
@@ -17,7 +18,11 @@ const Glob = v.pipe(
 );
 
 export const WatchSettings = v.object({
-  path: v.pipe(shortText(4096), v.check(isAbsolute, "must be an absolute path on the sensor's machine")),
+  path: v.pipe(
+    shortText(4096),
+    v.check(isAbsolute, "must be an absolute path on the sensor's machine"),
+    v.excludes("*", "must not have a * in it; put that part in glob"),
+  ),
   glob: v.nullish(Glob),
   pattern: v.nullish(Glob),
   events: v.nullish(v.array(keyword(FILE_CHANGES)), [...FILE_CHANGES]),
@@ -27,21 +32,33 @@ export const WatchSettings = v.object({
 export type WatchSettings = v.InferOutput<typeof WatchSettings>;
 
 export function checkWatch(triggerRef: string, params: JsonObject): Problem[] {
-  const issues = triggerRef === FILE_WATCH_TRIGGER ? (v.safeParse(WatchSettings, params).issues ?? []) : [];
-  return problemsOf(issues).map(({ path, message }) => ({ path: ["trigger_params", ...path], message }));
+  if (triggerRef !== FILE_WATCH_TRIGGER) return [];
+  const mistaken = mistakenSettings(params, Object.keys(WatchSettings.entries), {
+    recursive: "glob",
+    directory: "path",
+    folder: "path",
+  });
+  const problems = [...mistaken, ...problemsOf(v.safeParse(WatchSettings, params).issues ?? [])];
+  return problems.map(({ path, message }) => ({ path: ["trigger_params", ...path], message }));
 }
 
+/** Not a path from any folder. Its row counts the rule's reports. */
+const COUNTER = "/";
 const ROWS_PER_INSERT = 5000;
 
-/** The signature of each known file by its path, or nothing when they were seen under other settings. */
-export async function readWatched(
-  db: Queryable,
-  rule: number,
-  settings: string,
-): Promise<Map<string, string> | undefined> {
+export interface Watched {
+  /** The signature of each known file, by its path. */
+  files: Map<string, string>;
+  reports: number;
+}
+
+/** Nothing when the files were seen under other settings. */
+export async function readWatched(db: Queryable, rule: number, settings: string): Promise<Watched | undefined> {
   const rows = await db.select().from(watchedFiles).where(eq(watchedFiles.rule, rule));
-  const known = new Map(rows.map(({ path, signature }) => [path, signature]));
-  return known.get("") === settings && known.delete("") ? known : undefined;
+  const files = new Map(rows.map(({ path, signature }) => [path, signature]));
+  const [under, reports] = [files.get(""), Number(files.get(COUNTER) ?? 0)];
+  for (const path of ["", COUNTER]) files.delete(path);
+  return under === settings ? { files, reports } : undefined;
 }
 
 export function resetWatched(db: Queryable, rule: number, settings: string, files: Map<string, string>): Promise<void> {
@@ -54,17 +71,16 @@ export function resetWatched(db: Queryable, rule: number, settings: string, file
 }
 
 /** Without a signature, the file is gone. */
-export async function noteWatched(
+export function noteWatched(
   db: Queryable,
   rule: number,
   path: string,
   signature: string | undefined,
+  reports: number,
 ): Promise<void> {
-  if (signature === undefined)
-    await db.delete(watchedFiles).where(and(eq(watchedFiles.rule, rule), eq(watchedFiles.path, path)));
-  else
-    await db
-      .insert(watchedFiles)
-      .values({ rule, path, signature })
-      .onConflictDoUpdate({ target: [watchedFiles.rule, watchedFiles.path], set: { signature } });
+  const rows = [{ rule, path: COUNTER, signature: String(reports) }, ...(signature ? [{ rule, path, signature }] : [])];
+  return db.transaction(async (tx) => {
+    await tx.delete(watchedFiles).where(and(eq(watchedFiles.rule, rule), inArray(watchedFiles.path, [path, COUNTER])));
+    await tx.insert(watchedFiles).values(rows);
+  });
 }

@@ -4,7 +4,7 @@ import type { Problem } from "../../expression/template.ts";
 import { messageOf } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
 import { keyword, problemsOf, shortText, wholeNumber } from "../../platform/shapes.ts";
-import { didYouMean } from "../../platform/text.ts";
+import { mistakenSettings } from "../schemas/fields.ts";
 
 /** When a timer is due. Times are in milliseconds since the epoch. */
 export interface Schedule {
@@ -45,6 +45,14 @@ const Unit = v.pipe(
   keyword(["seconds", "minutes", "hours", "days"]),
 );
 
+const MEANT: Record<string, string> = Object.fromEntries([
+  ...["seconds", "minutes", "hours", "days", "interval_seconds", "every", "period", "delta"].map((key) => [
+    key,
+    "interval",
+  ]),
+  ...["tz", "zone"].map((key) => [key, "timezone"]),
+]);
+
 const iso = (time: number): string => new Date(time).toISOString();
 
 function kind<Entries extends v.ObjectEntries>(
@@ -55,14 +63,8 @@ function kind<Entries extends v.ObjectEntries>(
   ) => ScheduleResult,
 ): (params: JsonObject) => ScheduleResult {
   return (params) => {
-    const known = Object.keys(entries);
-    // Every setting has a default, so a misspelt one would silently give another schedule.
-    const misspelt = Object.keys(params).filter((key) => !known.includes(key) && didYouMean(key, known));
     const parsed = v.safeParse(v.object(entries), params);
-    const problems = [
-      ...misspelt.map((key) => ({ path: [key], message: `is not a setting of this timer${didYouMean(key, known)}` })),
-      ...problemsOf(parsed.issues ?? []),
-    ];
+    const problems = [...mistakenSettings(params, Object.keys(entries), MEANT), ...problemsOf(parsed.issues ?? [])];
     return parsed.success && problems.length === 0
       ? build(parsed.output, (key, message) => ({ problems: [{ path: [key], message }] }))
       : { problems };

@@ -52,7 +52,7 @@ function explainStartFailure(error: unknown, file: string, cwd: string): string 
 /** Runs processes, and keeps a record of each on disk so that the next owner of that folder can end leftovers. */
 export class ProcessRunner {
   private readonly launch: Launcher;
-  private readonly records: string;
+  readonly records: string;
   private readonly graceMs: number;
   private readonly boot: string = readIfPresent("/proc/sys/kernel/random/boot_id")?.toString().trim() ?? "";
 

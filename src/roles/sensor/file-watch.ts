@@ -1,10 +1,18 @@
 import { createHash } from "node:crypto";
+import { existsSync } from "node:fs";
 import { basename, join } from "node:path";
 import type { Rule, Sensor } from "../../domain/catalog/snapshot.ts";
 import { resolveTriggerParams } from "../../domain/rules/trigger-params.ts";
+import { Masker } from "../../domain/secrets/masker.ts";
 import { activeRules } from "../../domain/sensors/demand.ts";
 import { recordState } from "../../domain/sensors/leases.ts";
-import { noteWatched, readWatched, resetWatched, WatchSettings } from "../../domain/sensors/watched-files.ts";
+import {
+  noteWatched,
+  readWatched,
+  resetWatched,
+  type Watched,
+  WatchSettings,
+} from "../../domain/sensors/watched-files.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { parseInput } from "../../platform/shapes.ts";
 import { pause } from "../../platform/timing.ts";
@@ -16,17 +24,13 @@ const RETRY_MS = 5000;
 /** File times come from a coarser clock than ours, and may lag it. */
 const CLOCK_SLACK_MS = 10;
 
-/** With the time at which it was touched, so that the same file coming and going twice makes two pairs of events. */
-function noted({ signature, touchedMs }: FileState): string {
-  return `${signature}@${touchedMs}`;
-}
-
 /**
  * Watches one rule's path by looking at it again and again, which also works on network and container mounts, where
  * the kernel sends no notices. What it knows is in the database, so changes during downtime are reported afterwards.
  */
 class Watch {
-  private known: Map<string, string> | undefined;
+  private known: Watched | undefined;
+  private readonly secrets: Masker;
   /** Files that differ from what is known, each with the state that it has had since `since`. */
   private unsettled = new Map<string, { signature: string | undefined; since: number }>();
   private readonly session: Session;
@@ -34,7 +38,8 @@ class Watch {
   private readonly rule: Rule;
   private readonly settings: WatchSettings;
 
-  constructor(session: Session, sensor: Sensor, rule: Rule, settings: WatchSettings) {
+  constructor(session: Session, sensor: Sensor, rule: Rule, settings: WatchSettings, secrets: Masker) {
+    this.secrets = secrets;
     [this.session, this.sensor, this.rule, this.settings] = [session, sensor, rule, settings];
   }
 
@@ -42,10 +47,11 @@ class Watch {
     const { path, glob, pattern, settle_seconds } = this.settings;
     const files = await scanFiles(path, glob ?? pattern ?? "*");
     this.known ??= await this.baseline(files);
-    const { known } = this;
+    const watched = this.known;
+    const known = watched.files;
     const now = performance.now();
     const differing = [...new Set([...known.keys(), ...files.keys()])].filter(
-      (name) => known.get(name)?.split("@", 1)[0] !== files.get(name)?.signature,
+      (name) => known.get(name) !== files.get(name)?.signature,
     );
     this.unsettled = new Map(
       differing.sort().map((name) => {
@@ -55,31 +61,35 @@ class Watch {
     );
     // A deletion waits too, since many editors save by removing a file and putting a new one in its place.
     for (const [name, { since }] of this.unsettled) {
-      if (now - since >= settle_seconds * 1000 && !signal.aborted) await this.report(known, name, files.get(name));
+      if (now - since >= settle_seconds * 1000 && !signal.aborted) await this.report(watched, name, files.get(name));
     }
   }
 
   /** Files that were there before the rule was enabled are no news. */
-  private async baseline(files: Map<string, FileState>): Promise<Map<string, string>> {
+  private async baseline(files: Map<string, FileState>): Promise<Watched> {
     const { db } = this.session.engine;
     const { id, active_since } = this.rule;
-    const { path, glob, pattern } = this.settings;
-    const under = JSON.stringify([active_since, path, glob, pattern]);
-    const stored = await readWatched(db, id, under);
+    const stored = await readWatched(db, id, this.fingerprint());
     if (stored) return stored;
     const older = [...files].filter(([, { touchedMs }]) => touchedMs < (active_since?.getTime() ?? 0) - CLOCK_SLACK_MS);
-    const known = new Map(older.map(([name, file]) => [name, noted(file)]));
-    await resetWatched(db, id, under, known);
-    return known;
+    const known = new Map(older.map(([name, file]) => [name, file.signature]));
+    await resetWatched(db, id, this.fingerprint(), known);
+    return { files: known, reports: 0 };
   }
 
-  private async report(known: Map<string, string>, name: string, file: FileState | undefined): Promise<void> {
+  private fingerprint(...more: unknown[]): string {
+    const { path, glob, pattern } = this.settings;
+    return createHash("sha256")
+      .update(JSON.stringify([this.rule.active_since, path, glob, pattern, ...more]))
+      .digest("base64url");
+  }
+
+  private async report(watched: Watched, name: string, file: FileState | undefined): Promise<void> {
     const { session, sensor, rule, settings } = this;
+    const known = watched.files;
     const type = !file ? "deleted" : known.has(name) ? "changed" : "created";
     const path = join(settings.path, name);
-    const change = createHash("sha256")
-      .update(JSON.stringify([name, known.get(name), file]))
-      .digest("base64url");
+    const change = this.fingerprint(watched.reports, name, file?.signature);
     if (settings.events.includes(type)) {
       const facts = {
         size: file?.size ?? null,
@@ -89,15 +99,22 @@ class Watch {
       await emit(session, sensor, {
         trigger_ref: rule.trigger_ref,
         rule: rule.id,
-        payload: { type, path, name: basename(path), relative_path: name === "." ? basename(path) : name, ...facts },
+        payload: this.secrets.value({
+          type,
+          path,
+          name: basename(path),
+          relative_path: name === "." ? basename(path) : name,
+          ...facts,
+        }),
         config: { source: "filewatch", trigger_params: rule.trigger_params },
         // A crash between the event and the note below must not report it again.
         idempotency_key: `file:${rule.id}:${change}`,
       });
     }
     if (session.lost.aborted) return;
-    await noteWatched(session.engine.db, rule.id, name, file && noted(file));
-    if (file) known.set(name, noted(file));
+    await noteWatched(session.engine.db, rule.id, name, file?.signature, watched.reports + 1);
+    watched.reports++;
+    if (file) known.set(name, file.signature);
     else known.delete(name);
   }
 }
@@ -108,15 +125,20 @@ export const watchFiles: Mode = async (session, snapshot, sensor, signal, onStar
   onStart();
   const watch = async (rule: Rule): Promise<void> => {
     let [watcher, lastError]: [Watch?, string?] = [];
+    let masker = new Masker([]);
     while (!signal.aborted) {
       try {
-        const settings = parseInput(WatchSettings, resolveTriggerParams(snapshot, vault, rule).values);
-        watcher ??= new Watch(session, sensor, rule, settings);
+        const { values, secrets } = resolveTriggerParams(snapshot, vault, rule);
+        masker = new Masker(secrets);
+        const settings = parseInput(WatchSettings, values);
+        if (!watcher && !existsSync(settings.path))
+          session.log.note(masker.text(`${settings.path} does not exist yet; the rule ${rule.ref} waits for it`));
+        watcher ??= new Watch(session, sensor, rule, settings, masker);
         await watcher.look(signal);
         lastError = undefined;
         await pause(settings.poll_interval * 1000, signal);
       } catch (error) {
-        const last_error = `The rule ${rule.ref} cannot watch its path: ${messageOf(error)}`;
+        const last_error = `The rule ${rule.ref} cannot watch its path: ${masker.text(messageOf(error))}`;
         if (last_error !== lastError) session.log.note(last_error);
         if (last_error !== lastError) await recordState(db, session.lease, { last_error }).catch(() => {});
         lastError = last_error;

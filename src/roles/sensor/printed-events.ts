@@ -17,7 +17,8 @@ export function emissionOf({ trigger_refs }: Pick<Sensor, "trigger_refs">, paylo
   const [named, rule] = [childOf(payload, "trigger_ref") ?? trigger_refs[0], childOf(payload, "trigger_instance_id")];
   const trigger_ref = trigger_refs.find((ref) => ref === named);
   if (!trigger_ref) return `its trigger_ref is not one of the sensor's (${trigger_refs.join(", ")})`;
-  return { trigger_ref, payload, rule: typeof rule === "number" ? rule : undefined };
+  const id = /^(?:rule_)?(\d+)$/.exec(typeof rule === "object" ? "" : String(rule))?.[1];
+  return { trigger_ref, payload, rule: id === undefined ? undefined : Number(id) };
 }
 
 /** A daemon's lines are its log, unless one names both a trigger and a rule. Nothing means that it is no event. */
@@ -34,9 +35,9 @@ export function readLine(sensor: Pick<Sensor, "trigger_refs" | "mode">, line: st
 
 const MAX_STARTS_TRIED = 20;
 
-/** Finds `{"events": [...]}` among whatever else a poll printed: all of it, or else the last one that starts a line. */
+/** Finds `{"events": [...]}` among whatever else a poll printed: all of it, or else the last one in it. */
 export function readPoll(output: string): { events: Json[]; stray: string } | undefined {
-  const starts = [...output.matchAll(/^\{/gm)]
+  const starts = [...output.matchAll(/^\{|\{(?=\s*"(events|count)")/gm)]
     .map(({ index }) => index)
     .slice(-MAX_STARTS_TRIED)
     .reverse();

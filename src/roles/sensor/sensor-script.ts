@@ -132,7 +132,7 @@ export async function runSensorScript(
     let lastWords: Line[] = [];
     const logErrors = (lines: Line[]): void => {
       log.add("stderr", lines);
-      lastWords = [...lastWords, ...lines.filter(({ text }) => text.trim())].slice(-5);
+      lastWords = [...lastWords, ...lines.filter(({ text }) => text.trim())].slice(-30);
     };
     const streams = {
       stdin: `${stringifyJson({ config: input.config, triggers: input.triggers })}\n`,
@@ -142,7 +142,9 @@ export async function runSensorScript(
     const command = { argv, cwd: prepared.cwd, env: { ...prepared.env, ...variables } };
     const { exit, timedOut } = await host.runner.runFor(run.limitMs, command, { ...streams, signal: run.signal });
     logErrors(errors.end());
-    const words = lastWords.map(({ text, cut }) => (cut ? "(a very long line)" : text)).join("\n");
+    const whole = lastWords.filter(({ cut }) => !cut).map(({ text }) => text);
+    // Python ends a traceback with the error, and Node starts one with it.
+    const words = (whole.findLast((text) => /^[\w.]*(Error|Exception)\b/.test(text)) ?? whole.at(-1))?.trim();
     const failure = (): SensorFailure =>
       new SensorFailure(
         `${exit.signal ? `It was ended by ${exit.signal}` : `It exited with code ${exit.code}`}${words ? `: ${words}` : ""}`,

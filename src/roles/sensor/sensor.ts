@@ -5,6 +5,7 @@ import { readBundle } from "../../domain/packs/install.ts";
 import { ScriptHost } from "../../domain/scripts/script-host.ts";
 import { lookAgain, SENSOR_PROCESSES } from "../../domain/sensors/topics.ts";
 import { Link } from "../../platform/bus/link.ts";
+import { startWatchdog } from "../../platform/process/watchdog.ts";
 import { Supervisor } from "./supervisor.ts";
 import { Timers } from "./timers.ts";
 
@@ -19,6 +20,8 @@ export async function startSensor(engine: Engine): Promise<Role> {
     fetchBundle: (digest) => readBundle(db, vault, digest),
     onRuntimesChanged: () => supervisor.loop.wake(),
   });
+  // Another process will take these sensors over, and they must not then run twice.
+  const dismissWatchdog = startWatchdog(host.runner.records);
   const link = new Link(engine.bus, `sensor.${randomUUID()}`, log);
   const timers = new Timers(engine);
   const supervisor: Supervisor = new Supervisor(engine, host);
@@ -36,6 +39,7 @@ export async function startSensor(engine: Engine): Promise<Role> {
       await Promise.all([timers.loop.stop(), supervisor.stop()]);
       link.close();
       link.notify(SENSOR_PROCESSES, lookAgain, {});
+      await dismissWatchdog();
       await host.close();
     },
   };

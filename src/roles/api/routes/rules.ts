@@ -7,8 +7,9 @@ import { demandDelegation } from "../../../domain/identity/delegation.ts";
 import { brokenReason, checkRule } from "../../../domain/rules/check.ts";
 import { resolveTriggerParams } from "../../../domain/rules/trigger-params.ts";
 import type { Vault } from "../../../domain/secrets/vault.ts";
+import { checkWatch } from "../../../domain/sensors/watched-files.ts";
 import { readProgress } from "../../../domain/timers/progress.ts";
-import { checkStillToCome } from "../../../domain/timers/schedule.ts";
+import { checkSchedule, checkStillToCome } from "../../../domain/timers/schedule.ts";
 import { scheduleOfRule, startingPoint, upcoming } from "../../../domain/timers/ticks.ts";
 import { messageOf, UserError } from "../../../platform/errors.ts";
 import { type JsonObject, jsonEquals, stringifyJson } from "../../../platform/json.ts";
@@ -58,7 +59,9 @@ export function triggerParamsFor(
 /** Trigger parameters that read config or keys can be wrong without the rule having changed. */
 function settingsProblem(snapshot: Snapshot, vault: Vault, rule: Rule): string | null {
   try {
-    if (stringifyJson(rule.trigger_params).includes("{{")) scheduleOfRule(snapshot, vault, rule);
+    if (!stringifyJson(rule.trigger_params).includes("{{")) return null;
+    const { values } = resolveTriggerParams(snapshot, vault, rule);
+    refuseProblems([checkSchedule, checkWatch].flatMap((check) => check(rule.trigger_ref, values)));
     return null;
   } catch (error) {
     return messageOf(error);

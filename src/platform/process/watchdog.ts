@@ -1,0 +1,25 @@
+import { spawn } from "node:child_process";
+
+/** It reads the records before it signals, since a successor may soon write new ones. Their second line is the group. */
+const SCRIPT = `read -r _
+groups=
+for record in "$1"/*; do { read -r _; read -r pid; } < "$record" && groups="$groups -$pid"; done
+[ -n "$groups" ] && kill -s TERM -- $groups && sleep 1
+[ -z "$groups" ] || kill -s KILL -- $groups`;
+
+/**
+ * Ends the process groups that a ProcessRunner has recorded as soon as this process dies, even by `kill -9`. It is a
+ * shell that waits for our end of a pipe to close. Returns the function that dismisses it.
+ */
+export function startWatchdog(records: string): () => Promise<void> {
+  const shell = spawn("/bin/sh", ["-c", SCRIPT, "attune-watchdog", records], {
+    detached: true,
+    env: { PATH: "/usr/bin:/bin" },
+    stdio: ["pipe", "ignore", "ignore"],
+  });
+  const gone = new Promise<void>((resolve) => shell.once("exit", () => resolve()).once("error", () => resolve()));
+  return () => {
+    shell.kill("SIGKILL");
+    return gone;
+  };
+}

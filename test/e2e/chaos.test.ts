@@ -1,0 +1,212 @@
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { setTimeout as sleep } from "node:timers/promises";
+import fc from "fast-check";
+import { connect } from "nats";
+import { afterEach, describe, expect, test } from "vitest";
+import { startCluster } from "../support/cluster.ts";
+import { cleanUp, tempDir, until, writeFiles } from "../support/scratch.ts";
+import { lacks } from "../support/tools.ts";
+
+const HEARTBEAT_SECONDS = 1;
+/** A fault lasts for a time by its nature. This one is half as long again as a lease. */
+const FREEZE_MS = 4500;
+
+const [firstSeed, lastSeed = firstSeed] = (process.env.CHAOS_SEEDS ?? "1").split("-").map(Number);
+const seeds = Array.from({ length: lastSeed - firstSeed + 1 }, (_, index) => firstSeed + index);
+
+afterEach(cleanUp);
+
+/** Webhooks at a steady rate through both api processes. Each event fires `every`, and every third `third` too. */
+async function startLoad(cluster) {
+  const ledger = join(tempDir(), "ledger");
+  const note = (word) => `echo "${word} $ATTUNE_EXEC_ID.$ATTUNE_ATTEMPT $PPID" >> ${ledger}`;
+  const rule = { trigger_ref: "hook", action_ref: "work", action_params: { n: "{{ event.payload.n }}" } };
+  const path = writeFiles({
+    "pack.yaml": { ref: "load", version: "1" },
+    "triggers/hook.yaml": { ref: "hook" },
+    "actions/work.yaml": {
+      ref: "work",
+      entry_point: `${note("started")}; echo "$n"; [ $((n % 4)) = 0 ] && sleep 0.4; ${note("finished")}`,
+    },
+    "rules/every.yaml": { ref: "every", ...rule },
+    "rules/third.yaml": { ref: "third", ...rule, conditions: "event.payload.n % 3 == 0" },
+    "rules/tick.yaml": {
+      ref: "tick",
+      trigger_ref: "core.timer",
+      trigger_params: { interval: 1, missed: "all" },
+      action_ref: "work",
+      action_params: { n: 1 },
+    },
+  });
+  await cluster.post("packs/register", { path });
+  const { webhook_key } = await cluster.post("triggers/load.hook/webhooks/enable");
+
+  const load = { acknowledged: new Map(), unexpected: [], running: true };
+  let sent = 0;
+  const send = async ({ url }) => {
+    for (; load.running; await sleep(60)) {
+      const n = ++sent;
+      const request = { method: "POST", body: JSON.stringify({ n }), signal: AbortSignal.timeout(20_000) };
+      const [status, body] = await fetch(`${url}/api/v1/webhooks/${webhook_key}`, request)
+        .then(async (reply) => [reply.status, await reply.json()])
+        .catch(() => []);
+      if (status === 200) load.acknowledged.set(n, body.data.event_id);
+      else if (status !== undefined && status !== 503) load.unexpected.push(body);
+    }
+  };
+  const senders = Promise.all([...cluster.of("api"), ...cluster.of("api")].map(send));
+  load.more = (count) => {
+    const goal = load.acknowledged.size + count;
+    return until(() => load.acknowledged.size >= goal, "the load to be taken again");
+  };
+  load.finish = async () => {
+    await cluster.untilReady();
+    await load.more(20);
+    load.running = false;
+    await senders;
+    await cluster.post("rules/load.tick/disable");
+    // A worker that was given up may still hold results, which replace `abandoned` once they are in.
+    const held = async ({ url }) =>
+      /^attune_worker_attempts (\d+)/m.exec(await (await fetch(`${url}/metrics`)).text())[1] !== "0";
+    await until(
+      async () =>
+        (await cluster.sql`select from execution_queue`).length === 0 &&
+        !(await Promise.all(cluster.of("worker").map(held))).includes(true),
+      "all work to end",
+    );
+    return readFileSync(ledger, "utf8")
+      .trim()
+      .split("\n")
+      .map((line) => line.split(" "));
+  };
+  return load;
+}
+
+/** `killed` are the pids of workers that were killed, and `lost` the names of those killed or frozen. */
+async function judge({ sql }, load, ledger, { killed, lost }) {
+  const events =
+    await sql`select id::int, payload, trigger_ref from events where trigger_ref <> 'core.alert' order by id`;
+  const executions = await sql`
+    select e.id::int, event::int, rule_ref, e.status, status_reason, result, config, w.name as worker
+    from executions e left join workers w on w.id = e.worker`;
+  expect(load.unexpected, "answers other than 200 and 503").toEqual([]);
+
+  const stored = new Map(events.map(({ id, payload }) => [id, payload.n]));
+  expect(
+    [...load.acknowledged].filter(([n, id]) => stored.get(id) !== n),
+    "acknowledged events that are not stored",
+  ).toEqual([]);
+  const due = events.flatMap(({ id, payload: { n }, trigger_ref }) =>
+    (trigger_ref === "core.timer" ? ["tick"] : n % 3 === 0 ? ["every", "third"] : ["every"]).map(
+      (rule) => `${id} load.${rule}`,
+    ),
+  );
+  expect(
+    executions.map(({ event, rule_ref }) => `${event} ${rule_ref}`).sort(),
+    "one execution for each event and rule",
+  ).toEqual(due.sort());
+  const ticks = events
+    .filter(({ trigger_ref }) => trigger_ref === "core.timer")
+    .map(({ payload }) => Date.parse(payload.scheduled_at))
+    .sort();
+  expect(ticks, "one event for each tick").toEqual(ticks.map((_, index) => ticks[0] + index * 1000));
+
+  const starts = ledger.filter(([word]) => word === "started").map(([, attempt]) => attempt);
+  expect(
+    starts.filter((attempt, index) => starts.indexOf(attempt) !== index),
+    "attempts that started twice",
+  ).toEqual([]);
+  const ranUnder = new Map(ledger.map(([, attempt, pid]) => [Number.parseInt(attempt, 10), Number(pid)]));
+  const finished = new Set(
+    ledger.filter(([word]) => word === "finished").map(([, attempt]) => Number.parseInt(attempt, 10)),
+  );
+  const sound = ({ id, status, status_reason, result, config, worker }) => {
+    if (status === "completed") return finished.has(id) && result.stdout === `${config.n}\n`;
+    // A script that ran under a worker that lived to tell must have its result.
+    const traced =
+      lost.has(worker) && status_reason.includes(worker) && (!ranUnder.has(id) || killed.has(ranUnder.get(id)));
+    return status === "abandoned" && traced;
+  };
+  expect(
+    executions.filter((execution) => !sound(execution)),
+    "executions that neither completed nor trace to a lost worker",
+  ).toEqual([]);
+  return executions;
+}
+
+describe.skipIf(lacks("nats", "postgres"))("a cluster under steady load", { timeout: 300_000 }, () => {
+  test.each(seeds)("keeps its guarantees through kills, freezes and outages (seed %i)", async (seed) => {
+    const cluster = await startCluster({ "worker.heartbeat_interval": HEARTBEAT_SECONDS });
+    const load = await startLoad(cluster);
+    const [killed, lost] = [new Set(), new Set()];
+    const dice = fc.sample(fc.noBias(fc.nat(9999)), { seed, numRuns: 100 });
+    const roll = (sides) => dice.pop() % sides;
+    const one = (role) => cluster.of(role)[roll(cluster.of(role).length)];
+
+    const kill = ({ role, name, process }) => {
+      if (role === "worker") killed.add(process.pid);
+      lost.add(name);
+      return process.stop("SIGKILL");
+    };
+    const freeze = async ({ name, process }) => {
+      lost.add(name);
+      process.child.kill("SIGSTOP");
+      await sleep(FREEZE_MS);
+      process.child.kill("SIGCONT");
+    };
+    const outage = async (service, signal, ms) => {
+      await service.stop(signal);
+      await sleep(ms);
+      await service.start();
+    };
+    /** The bus may deliver a message twice, and late. */
+    const doubleDispatches = async () => {
+      const tap = await connect({
+        servers: cluster.nats.url,
+        maxReconnectAttempts: -1,
+        reconnectTimeWait: 100,
+        waitOnFirstConnect: true,
+        noEcho: true,
+      });
+      const copies = [];
+      const callback = (_, { subject, data }) =>
+        copies.push(sleep((copies.length % 3) * 300).then(() => tap.publish(subject, data)));
+      const subscription = tap.subscribe("attune.worker.*.*.dispatch", { callback });
+      await until(() => copies.length >= 30, "dispatches to copy");
+      subscription.unsubscribe();
+      await Promise.all(copies);
+      await tap.close();
+    };
+    const faults = [
+      ...["api", "executor", "worker", "sensor"].map((role) => () => kill(one(role))),
+      ...["worker", "executor"].map((role) => () => freeze(one(role))),
+      () => outage(cluster.nats, "SIGKILL", roll(FREEZE_MS)),
+      // SIGQUIT is a crash to PostgreSQL: it recovers from its log.
+      () => outage(cluster.database, "SIGQUIT", roll(FREEZE_MS)),
+      doubleDispatches,
+    ];
+    // Each starts once some more load has got through, which is often while the one before is still going on.
+    const inFlight = [];
+    while (faults.length > 0) {
+      await load.more(10 + roll(60));
+      inFlight.push(faults.splice(roll(faults.length), 1)[0]());
+    }
+    await Promise.all(inFlight);
+    const executions = await judge(cluster, load, await load.finish(), { killed, lost });
+    console.info(
+      `seed ${seed}: ${load.acknowledged.size} events acknowledged, ${executions.length} executions, ${executions.filter(({ status }) => status === "abandoned").length} abandoned`,
+    );
+  });
+
+  test("abandons nothing in a rolling restart", async () => {
+    const cluster = await startCluster({});
+    const load = await startLoad(cluster);
+    for (const member of cluster.members) {
+      await load.more(5);
+      expect((await member.process.stop("SIGTERM")).code).toBe(0);
+      await until(member.isReady);
+    }
+    await judge(cluster, load, await load.finish(), { killed: new Set(), lost: new Set() });
+  });
+});
