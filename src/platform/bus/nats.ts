@@ -11,6 +11,7 @@ import {
 import type { Config } from "../config/settings.ts";
 import { codeOf, invalid, messageOf } from "../errors.ts";
 import type { Log } from "../log.ts";
+import { decodeText, withUnixLineEndings } from "../text.ts";
 import { settlesWithin } from "../timing.ts";
 import { type Bus, BusError, type BusFailure, type BusMessage, type Unsubscribe } from "./bus.ts";
 
@@ -19,6 +20,17 @@ const FAILURES: Record<string, BusFailure> = {
   [ErrorCode.Timeout]: "timeout",
   [ErrorCode.MaxPayloadExceeded]: "too_large",
 };
+
+/** The client reads only UTF-8 in which every line, the last too, ends in a bare line feed. */
+function readCredentials(path: string): Uint8Array {
+  try {
+    const text = `${withUnixLineEndings(decodeText(readFileSync(path)))}\n`;
+    if (!/BEGIN NATS USER JWT.*BEGIN USER NKEY SEED/s.test(text)) throw new Error("it holds no user JWT and seed");
+    return Buffer.from(text);
+  } catch (error) {
+    throw new Error(`message_queue.credentials_file must name a .creds file, but ${path}: ${messageOf(error)}`);
+  }
+}
 
 function securityOptions(config: Config, first: URL): ConnectionOptions {
   const [urlUser, urlPassword] = [decodeURIComponent(first.username), decodeURIComponent(first.password)];
@@ -33,7 +45,7 @@ function securityOptions(config: Config, first: URL): ConnectionOptions {
   const secure = first.protocol === "tls:" || Object.values(files).some(Boolean);
   return {
     ...(credentials
-      ? { authenticator: credsAuthenticator(readFileSync(credentials)) }
+      ? { authenticator: credsAuthenticator(readCredentials(credentials)) }
       : pass
         ? { user, pass }
         : token
