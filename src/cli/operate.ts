@@ -102,11 +102,11 @@ export function addOperatingCommands(program: Command): void {
           import("../serve/maintenance/doctor.ts"),
           import("../serve/roles.ts"),
         ]);
-        const needsDatabase = [...parseRoles(options.roles)].some((role) => role !== "worker");
+        const roles = parseRoles(options.roles);
         const findings = await serverConfig(options).then(
           async ({ config, warnings }) => [
             ...warnings.map((detail) => ({ check: "configuration", status: "warning", detail })),
-            ...(await examine(config, needsDatabase)),
+            ...(await examine(config, roles)),
           ],
           (error) => [{ check: "configuration", status: "failed", detail: messageOf(error) }],
         );

@@ -1,3 +1,4 @@
+import type { Config } from "../platform/config/settings.ts";
 import { invalid } from "../platform/errors.ts";
 import { didYouMean } from "../platform/text.ts";
 
@@ -17,5 +18,16 @@ export function parseRoles(text: string): Set<RoleName> {
         `Wrong value '${word}' for --roles: it accepts all, or some of ${ROLES.join(",")}${didYouMean(word, ROLES)}`,
       );
     }),
+  );
+}
+
+export function usesDatabase(roles: Set<RoleName>): boolean {
+  return [...roles].some((role) => role !== "worker");
+}
+
+export function demandBus(config: Config, roles: Set<RoleName>): void {
+  if (roles.size === ROLES.length || config["message_queue.url"]) return;
+  throw invalid(
+    `--roles=${[...roles]} needs message_queue.url, a NATS server through which it reaches the other roles; or use --roles=all`,
   );
 }

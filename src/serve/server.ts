@@ -19,7 +19,7 @@ import { startSensor } from "../roles/sensor/sensor.ts";
 import { startWorker } from "../roles/worker/worker.ts";
 import { listen } from "./http-server.ts";
 import { type OnStop, openEngine, prepareContent } from "./open-engine.ts";
-import { ROLES, type RoleName } from "./roles.ts";
+import { demandBus, type RoleName, usesDatabase } from "./roles.ts";
 import { demandProductionSecrets } from "./secrets.ts";
 
 export interface Server {
@@ -56,13 +56,9 @@ async function openBus(config: Config, roles: Set<RoleName>, log: Log): Promise<
 
 /** Starts the chosen roles. If that fails half way, what had started is stopped again. */
 export async function startServer(config: Config, chosen: Set<RoleName>, log: Log): Promise<Server> {
-  const needsDatabase = [...chosen].some((role) => role !== "worker");
+  const needsDatabase = usesDatabase(chosen);
   if (needsDatabase) demandProductionSecrets(config);
-  if (chosen.size < ROLES.length && !config["message_queue.url"]) {
-    throw invalid(
-      `--roles=${[...chosen]} needs message_queue.url, a NATS server through which it reaches the other roles; or use --roles=all`,
-    );
-  }
+  demandBus(config, chosen);
 
   const undo: ((hurry: AbortSignal) => unknown)[] = [];
   const onStop = (step: (hurry: AbortSignal) => unknown): void => void undo.push(step);

@@ -212,6 +212,7 @@ describe("backup and restore", () => {
     const folder = writeFiles({ cut: bytes.subarray(0, bytes.length - 200), other: "not a backup", newer });
     const refusal = async (...args) => (await offline([...args, "--data-dir", source.dataDir])).stderr;
     expect(await refusal("backup", quiet)).toContain("already exists");
+    expect(await refusal("backup", join(folder, "missing", "x"))).toContain("does not exist; create it first");
     expect(await refusal("restore", quiet)).toContain("add --force");
     for (const name of ["cut", "other"])
       expect(await refusal("restore", join(folder, name), "--force")).toMatch(
@@ -241,6 +242,10 @@ test("doctor passes a sound set-up, and says what to fix in a broken one", async
     ]);
   expect(await examine({})).toEqual([0, []]);
   expect((await offline(["doctor"])).stdout).toMatch(/disk +ok[\s\S]*database +ok[\s\S]*runtime +ok +core.nodejs/);
+  expect(await offline(["doctor", "--roles", "worker"])).toMatchObject({
+    code: 1,
+    stdout: expect.stringContaining("needs message_queue.url"),
+  });
   const closed = `127.0.0.1:${await freePort()}`;
   expect(await examine({ "security.encryption_key": "w".repeat(32), "message_queue.url": `nats://${closed}` })).toEqual(
     [

@@ -4,7 +4,7 @@ import { nkeys } from "nats";
 import { pino } from "pino";
 import { describe, expect, test } from "vitest";
 import { connectNats } from "../../src/platform/bus/nats.ts";
-import { tempDir } from "../support/scratch.ts";
+import { tempDir, until } from "../support/scratch.ts";
 import { startNats } from "../support/services.ts";
 import { lacks } from "../support/tools.ts";
 
@@ -36,8 +36,26 @@ describe.skipIf(lacks("nats"))("logging in to NATS", () => {
     expect(await logIn(url, { "message_queue.token": "right-token" })).toBe("connected");
     expect(await logIn(url.replace("//", "//right-token@"))).toBe("connected");
     const refusal = await logIn(url.replace("//", "//wrong-token@"));
-    expect(refusal).toMatch(/Authorization Violation/);
+    expect(refusal).toMatch(/Authorization Violation; check .*token/);
     expect(refusal).not.toContain("wrong-token");
+  });
+
+  test("says so when TLS is asked of a server without it", async () => {
+    expect(await logIn((await startNats()).url.replace("nats", "tls"))).toContain("it offers no TLS");
+  });
+
+  test("names worker.name when a subject is denied", async () => {
+    const conf = 'authorization { users: [{ user: w, password: p, permissions: { subscribe: ["other"] } }] }';
+    const { url } = await startNats(["-c", saved(conf)]);
+    const config = { "message_queue.url": [url.replace("//", "//w:p@")], "message_queue.subject_prefix": "attune" };
+    const lines = [];
+    const bus = await connectNats(config, pino({}, { write: (line) => lines.push(line) }));
+    bus.subscribe("worker.x.>", () => {});
+    expect(JSON.parse(await until(() => lines[0]))).toMatchObject({
+      subject: "attune.worker.x.>",
+      msg: expect.stringContaining("worker.name"),
+    });
+    await bus.close();
   });
 
   test("takes a credentials file however it was saved, and names the setting when it is none", async () => {

@@ -21,6 +21,16 @@ const FAILURES: Record<string, BusFailure> = {
   [ErrorCode.MaxPayloadExceeded]: "too_large",
 };
 
+/** In place of the client's messages, which are a word or two. */
+const CAUSES: Record<string, string> = {
+  [ErrorCode.ServerOptionNotAvailable]:
+    "it offers no TLS; turn TLS on there, or use nats:// without message_queue.tls settings",
+  [ErrorCode.AuthorizationViolation]:
+    "Authorization Violation; check the login in the URL, or message_queue.user, password, token or credentials_file",
+};
+
+const PERMISSIONS_ADVICE = "NATS denies this user a subject; a worker's permissions must be those of its worker.name";
+
 /** The client reads only UTF-8 in which every line, the last too, ends in a bare line feed. */
 function readCredentials(path: string): Uint8Array {
   try {
@@ -76,7 +86,7 @@ export async function connectNats(config: Config, log: Log, inbox?: string): Pro
     });
     return new NatsBus(connection, prefix, log);
   } catch (error) {
-    const message = `Cannot connect to NATS at ${host} (message_queue.url): ${messageOf(error)}`;
+    const message = `Cannot connect to NATS at ${host} (message_queue.url): ${CAUSES[codeOf(error) ?? ""] ?? messageOf(error)}`;
     throw Object.assign(invalid(message), { cause: error });
   }
 }
@@ -143,7 +153,8 @@ class NatsBus implements Bus {
         this.connected = true;
         log.info("Reconnected to NATS");
       } else if (status.type === Events.Error) {
-        log.warn({ error: String(status.data), ...status.permissionContext }, "NATS reported an error");
+        const message = status.permissionContext ? PERMISSIONS_ADVICE : "NATS reported an error";
+        log.warn({ error: String(status.data), ...status.permissionContext }, message);
       }
     }
   }

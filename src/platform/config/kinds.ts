@@ -84,7 +84,7 @@ export function secretText(min: number, max: number): Kind<string> {
 /** URLs count as secret because they may hold a password. */
 export function url(...schemes: string[]): Kind<string> {
   return {
-    accepts: `a URL that starts with ${schemes.map((scheme) => `${scheme}://`).join(" or ")}`,
+    accepts: `a URL that starts with ${schemes.map((scheme) => `${scheme}://`).join(" or ")} (percent-encode any / # ? or , in a password)`,
     secret: true,
     parse: (value) => {
       const address = text.parse(value) ?? "";

@@ -1,5 +1,5 @@
 import { closeSync, createWriteStream, existsSync, fsyncSync, openSync, renameSync, rmSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import { createGzip } from "node:zlib";
 import type { TransactionSql } from "postgres";
@@ -45,6 +45,7 @@ async function* framesOf(sql: TransactionSql, header: Header): AsyncGenerator<Bu
 /** Writes one consistent state of the database to a new file, while a server may go on running. */
 export async function backUp(config: Config, file: string, withSecrets: boolean): Promise<Header> {
   if (existsSync(file)) throw invalid(`${file} already exists; name a new file`);
+  if (!existsSync(dirname(file))) throw invalid(`The folder ${dirname(file)} does not exist; create it first`);
   if (!config["database.url"] && !hasEmbeddedDatabase(config))
     throw invalid(`There is no database in ${config.data_dir}; name the right one with --data-dir`);
   const generated = (name: "jwt_secret" | "encryption_key"): string | undefined =>

@@ -19,6 +19,7 @@ import { childOf, toText } from "../../platform/json.ts";
 import { createLog } from "../../platform/log.ts";
 import { childProcessLauncher } from "../../platform/process/launcher.ts";
 import { ProcessRunner } from "../../platform/process/runner.ts";
+import { demandBus, type RoleName, usesDatabase } from "../roles.ts";
 import { demandProductionSecrets } from "../secrets.ts";
 import { hasEmbeddedDatabase, withDatabase } from "./database.ts";
 
@@ -101,7 +102,8 @@ async function checkDatabase(config: Config): Promise<Finding[]> {
   });
 }
 
-async function checkBus(config: Config): Promise<Finding[]> {
+async function checkBus(config: Config, roles: Set<RoleName>): Promise<Finding[]> {
+  demandBus(config, roles);
   if (!config["message_queue.url"]) return [ok("bus", "In-process; set message_queue.url to run roles apart")];
   const bus = await connectNats(config, createLog("silent", "json"));
   await bus.close();
@@ -137,11 +139,11 @@ async function checkRuntimes(config: Config): Promise<Finding[]> {
 }
 
 /** Checks what `attune serve` with these roles would need on this machine, without changing anything. */
-export async function examine(config: Config, needsDatabase: boolean): Promise<Finding[]> {
+export async function examine(config: Config, roles: Set<RoleName>): Promise<Finding[]> {
   const checks = {
     disk: checkDisk,
-    ...(needsDatabase ? { secrets: checkSecrets, database: checkDatabase } : {}),
-    bus: checkBus,
+    ...(usesDatabase(roles) ? { secrets: checkSecrets, database: checkDatabase } : {}),
+    bus: () => checkBus(config, roles),
     runtime: checkRuntimes,
   };
   return (await Promise.all(Object.entries(checks).map(([name, check]) => attempt(name, () => check(config))))).flat();
