@@ -199,6 +199,22 @@ describe.skipIf(lacks("nats", "postgres"))("a cluster under steady load", { time
     );
   });
 
+  // A random kill seldom falls between an answer and its commit, so this one holds that window open.
+  test("has acknowledged nothing that was still waiting for its commit when the api died", async () => {
+    const cluster = await startCluster({});
+    const load = await startLoad(cluster);
+    await load.more(10);
+    await cluster.sql.begin(async (sql) => {
+      await sql`lock table events in exclusive mode`;
+      const writers = () => sql`select pid from pg_locks where relation = 'events'::regclass and not granted`;
+      await until(async () => (await writers()).length >= 3, "both api processes and the timer to wait");
+      await Promise.all(cluster.of("api").map(({ process }) => process.stop("SIGKILL")));
+      // PostgreSQL would finish a dead client's statement.
+      for (const { pid } of await writers()) await sql`select pg_terminate_backend(${pid}, 30000)`;
+    });
+    await judge(cluster, load, await load.finish(), { killed: new Set(), lost: new Set() });
+  });
+
   test("abandons nothing in a rolling restart", async () => {
     const cluster = await startCluster({});
     const load = await startLoad(cluster);
