@@ -84,7 +84,7 @@ async function startLoad(cluster) {
 }
 
 /** `killed` are the pids of workers that were killed, and `lost` the names of those killed or frozen. */
-async function judge({ sql }, load, ledger, { killed, lost }) {
+async function judge({ sql, of }, load, ledger, { killed, lost }) {
   const events =
     await sql`select id::int, payload, trigger_ref from events where trigger_ref <> 'core.alert' order by id`;
   const executions = await sql`
@@ -121,15 +121,18 @@ async function judge({ sql }, load, ledger, { killed, lost }) {
   const finished = new Set(
     ledger.filter(([word]) => word === "finished").map(([, attempt]) => Number.parseInt(attempt, 10)),
   );
+  // A shell whose worker is killed as it starts reads its adopter as its parent, so only the survivors' pids are sure.
+  const survivors = new Set(of("worker").flatMap(({ pids }) => pids.filter((pid) => !killed.has(pid))));
   const sound = ({ id, status, status_reason, result, config, worker }) => {
     if (status === "completed") return finished.has(id) && result.stdout === `${config.n}\n`;
     // A script that ran under a worker that lived to tell must have its result.
-    const traced =
-      lost.has(worker) && status_reason.includes(worker) && (!ranUnder.has(id) || killed.has(ranUnder.get(id)));
+    const traced = lost.has(worker) && status_reason.includes(worker) && !survivors.has(ranUnder.get(id));
     return status === "abandoned" && traced;
   };
   expect(
-    executions.filter((execution) => !sound(execution)),
+    executions
+      .filter((execution) => !sound(execution))
+      .map((each) => ({ ...each, ranUnder: ranUnder.get(each.id), finished: finished.has(each.id) })),
     "executions that neither completed nor trace to a lost worker",
   ).toEqual([]);
   return executions;

@@ -15,12 +15,13 @@ async function supervised(role, name, settings) {
     ATTUNE_WORKER_RUNTIMES: "shell",
     ATTUNE_SENSOR_RUNTIMES: "native",
   };
-  const member = { role, name, url: `http://127.0.0.1:${port}`, log: "", retired: false };
+  const member = { role, name, url: `http://127.0.0.1:${port}`, log: "", pids: [], retired: false };
   const start = () => {
     member.process = launchProgram(
       ["serve", `--roles=${role}`, "--port", String(port), "--data-dir", join(home, "data")],
       { env, home },
     );
+    member.pids.push(member.process.pid);
     member.process.exited.then(({ stdout, stderr }) => {
       member.log += stdout + stderr;
       if (!member.retired) start();
