@@ -56,9 +56,8 @@ export function buildProgram(): Command {
     .option("--port <port>", "the port to listen on (default: 8080)")
     .action(async (_: unknown, command: Command) => {
       const { runServer } = await import("../serve/run.ts");
-      await runServer(command.optsWithGlobals());
-      // Nothing is left to do, whatever timer a library may still hold.
-      setTimeout(() => process.exit(), 200).unref();
+      // Whether it stopped or failed to start, no leftover timer may keep it from ending, or its supervisor waiting.
+      await runServer(command.optsWithGlobals()).finally(() => setTimeout(() => process.exit(), 200).unref());
     });
   for (const addCommands of NOUNS) addCommands(program);
   return program;

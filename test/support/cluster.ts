@@ -54,7 +54,12 @@ export async function startCluster(more) {
     until(
       async () => (await Promise.all(members.map((member) => member.isReady()))).every(Boolean),
       "every process to be ready",
-    );
+    ).catch(async (error) => {
+      for (const member of members)
+        if (!(await member.isReady()))
+          error.message += `\n${member.name}: ${member.process.stdout}${member.process.stderr}`;
+      throw error;
+    });
   const retire = async () => {
     for (const member of members) member.retired = true;
     await Promise.all([sql.end({ timeout: 1 }), ...members.map((member) => member.process.stop("SIGKILL"))]);

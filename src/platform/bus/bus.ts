@@ -14,13 +14,14 @@ export interface Bus {
   /** Every subscriber gets each message, except that of those in one `group` only one does. */
   subscribe(subject: string, handle: (message: BusMessage) => void, group?: string): Unsubscribe;
   request(subject: string, data: Uint8Array, timeoutMs: number): Promise<Uint8Array>;
-  /** Resolves once earlier subscriptions and messages have reached the server. */
+  /** Resolves once earlier subscriptions and messages have reached the server, or the connection has broken. */
   flush(): Promise<void>;
   close(): Promise<void>;
 }
 
 /** Only after `no_responders`, `too_large` and `incompatible` is it certain that nobody acted on the message. */
-export type BusFailure = "no_responders" | "too_large" | "timeout" | "disconnected" | "unanswered" | "incompatible";
+export type BusFailure =
+  "no_responders" | "too_large" | "timeout" | "disconnected" | "unanswered" | "incompatible" | "denied";
 
 export class BusError extends Error {
   readonly code: BusFailure;

@@ -130,12 +130,14 @@ class NatsBus implements Bus {
     try {
       return (await this.connection.request(this.prefix + subject, data, { timeout: timeoutMs })).data;
     } catch (error) {
+      if (codeOf(error) === ErrorCode.PermissionsViolation) throw new BusError("denied", subject, PERMISSIONS_ADVICE);
       throw new BusError(FAILURES[codeOf(error) ?? ""] ?? "disconnected", subject);
     }
   }
 
   flush(): Promise<void> {
-    return this.connection.flush();
+    // When the connection breaks meanwhile, the client subscribes again as it reconnects.
+    return this.connection.flush().catch(() => {});
   }
 
   async close(): Promise<void> {
