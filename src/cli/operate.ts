@@ -52,6 +52,7 @@ function statusScreen(status: JsonObject, workers: JsonObject[], sensors: JsonOb
   const { waiting, running, oldest_waiting_seconds } = asObject(status.queue);
   const counted = (counts: [string, unknown][]): string => counts.map(([name, count]) => `${count} ${name}`).join(", ");
   const present = workers.filter(({ health_state }) => health_state !== "offline");
+  const offlineNames = workers.filter((worker) => !present.includes(worker)).map(({ name }) => name);
   const summary = {
     version: status.version ?? null,
     bus: asObject(status.bus).kind ?? null,
@@ -67,7 +68,8 @@ function statusScreen(status: JsonObject, workers: JsonObject[], sensors: JsonOb
         sensors.filter((sensor) => sensor.status === state).length,
       ]),
     ),
-    offline: workers.length > present.length ? `${workers.length - present.length} of the workers` : null,
+    offline:
+      offlineNames.slice(0, 10).join(", ") + (offlineNames.length > 10 ? ` and ${offlineNames.length - 10} more` : ""),
   };
   const advice =
     attention.length > 0
@@ -80,8 +82,9 @@ export function addOperatingCommands(program: Command): void {
   program
     .command("status")
     .description("Show the cluster on one screen")
+    .option("--check", "exit with 1 when something needs attention")
     .action(
-      online(async ({ api, out }) => {
+      online<{ check?: boolean }>(async ({ api, out, options }) => {
         const [status, workers, sensors, rules] = await Promise.all([
           api.call("GET", path`/status`),
           api.list(path`/workers`),
@@ -89,6 +92,7 @@ export function addOperatingCommands(program: Command): void {
           api.list(path`/rules/enabled`),
         ]);
         const attention = needsAttention(status, workers, sensors, rules);
+        if (options.check && attention.length > 0) process.exitCode = 1;
         await out.print({ ...status, workers, sensors, attention }, statusScreen(status, workers, sensors, attention));
       }),
     );
@@ -145,11 +149,15 @@ export function addOperatingCommands(program: Command): void {
           import("../serve/maintenance/restore.ts"),
           serverConfig(options),
         ]);
-        const { created, secrets } = await restore(config, resolve(subject), options.force ?? false);
-        const key = secrets.encryption_key
-          ? `Its encryption key is now in ${config.data_dir}/encryption_key; every api, executor and sensor process needs that one`
-          : "Start the server with the encryption key that it was made under";
-        await out.print({ created }, `Restored the backup of ${created}. ${key}.`);
+        const { created, secrets, keyFits } = await restore(config, resolve(subject), options.force ?? false);
+        const file = `${config.data_dir}/encryption_key`;
+        const placed = secrets.encryption_key
+          ? ` Its encryption key is now in ${file}; every api, executor and sensor process needs that one.`
+          : "";
+        const misfit = keyFits
+          ? ""
+          : ` The server will not start until it has the encryption key that the backup was made under, in security.encryption_key or else in ${file}.`;
+        await out.print({ created, key_fits: keyFits }, `Restored the backup of ${created}.${placed}${misfit}`);
       }),
     );
 }

@@ -8,6 +8,8 @@ const RETRY_MS = 500;
 export class Loop {
   /** Whether the latest step succeeded. */
   healthy = false;
+  /** Why the latest step failed. An outage is logged when it starts and when it ends, not at every try between. */
+  failure: string | undefined;
   private stopped = false;
   private woken = false;
   private interrupt: () => void = () => {};
@@ -38,22 +40,20 @@ export class Loop {
   }
 
   private async run(): Promise<void> {
-    // An outage is logged when it starts and when it ends, not at every try between.
-    let failure: string | undefined;
     while (!this.stopped) {
       this.woken = false;
       let restMs = RETRY_MS;
       try {
         restMs = await this.step();
-        if (failure !== undefined) this.log.info(`${this.name} works again`);
-        failure = undefined;
+        if (this.failure !== undefined) this.log.info(`${this.name} works again`);
+        this.failure = undefined;
       } catch (error) {
         const described = describeError(error);
-        if (described.error !== failure) this.log.warn(described, `${this.name} failed and will keep trying`);
-        failure = described.error;
+        if (described.error !== this.failure) this.log.warn(described, `${this.name} failed and will keep trying`);
+        this.failure = described.error;
         this.woken = false;
       }
-      this.healthy = failure === undefined;
+      this.healthy = this.failure === undefined;
       await this.rest(restMs);
     }
   }

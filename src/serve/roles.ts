@@ -1,3 +1,4 @@
+import { workerAddress } from "../domain/workers/protocol.ts";
 import type { Config } from "../platform/config/settings.ts";
 import { invalid } from "../platform/errors.ts";
 import { didYouMean } from "../platform/text.ts";
@@ -30,4 +31,10 @@ export function demandBus(config: Config, roles: Set<RoleName>): void {
   throw invalid(
     `--roles=${[...roles]} needs message_queue.url, a NATS server through which it reaches the other roles; or use --roles=all`,
   );
+}
+
+/** A named worker's answers come under its own name too, so that NATS can keep it to those subjects. */
+export function inboxOf(config: Config, roles: Set<RoleName>): string | undefined {
+  const name = usesDatabase(roles) ? undefined : config["worker.name"];
+  return name && workerAddress(name, "inbox");
 }

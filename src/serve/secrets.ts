@@ -4,7 +4,7 @@ import { join } from "node:path";
 import type { Config } from "../platform/config/settings.ts";
 import { settings } from "../platform/config/settings.ts";
 import { invalid } from "../platform/errors.ts";
-import { writePrivateFile } from "../platform/files.ts";
+import { readIfPresent, writePrivateFile } from "../platform/files.ts";
 
 const NAMES = ["jwt_secret", "encryption_key"] as const;
 
@@ -34,4 +34,11 @@ export function loadSecret(config: Config, name: (typeof NAMES)[number]): Secret
   const value = readFileSync(file, "utf8").trim();
   if (value.length < 32) throw invalid(`${file} must hold 32 characters or more; restore it from a backup`);
   return { value, file };
+}
+
+/** The encryption key that a start would use, without generating one. */
+export function presentEncryptionKey(config: Config): { value: string; source: string } | undefined {
+  const [configured, file] = [config["security.encryption_key"], join(config.data_dir, "encryption_key")];
+  const value = configured ?? readIfPresent(file)?.toString().trim();
+  return value ? { value, source: configured ? "security.encryption_key" : file } : undefined;
 }

@@ -1,7 +1,6 @@
 import { randomBytes } from "node:crypto";
 import { accessSync, constants, mkdirSync } from "node:fs";
 import type { Engine, Role } from "../domain/engine.ts";
-import { workerAddress } from "../domain/workers/protocol.ts";
 import type { Bus } from "../platform/bus/bus.ts";
 import { InProcessBus } from "../platform/bus/in-process.ts";
 import type { Config } from "../platform/config/settings.ts";
@@ -19,7 +18,7 @@ import { startSensor } from "../roles/sensor/sensor.ts";
 import { startWorker } from "../roles/worker/worker.ts";
 import { listen } from "./http-server.ts";
 import { type OnStop, openEngine, prepareContent } from "./open-engine.ts";
-import { demandBus, type RoleName, usesDatabase } from "./roles.ts";
+import { demandBus, inboxOf, type RoleName, usesDatabase } from "./roles.ts";
 import { demandProductionSecrets } from "./secrets.ts";
 
 export interface Server {
@@ -49,9 +48,7 @@ async function takeDataDirectory({ data_dir }: Config, exclusive: boolean, onSto
 
 async function openBus(config: Config, roles: Set<RoleName>, log: Log): Promise<Bus> {
   if (!config["message_queue.url"]) return new InProcessBus();
-  // A worker's answers then come under its own name too, so that NATS can keep it to those subjects.
-  const name = roles.size === 1 && roles.has("worker") ? config["worker.name"] : undefined;
-  return (await import("../platform/bus/nats.ts")).connectNats(config, log, name && workerAddress(name, "inbox"));
+  return (await import("../platform/bus/nats.ts")).connectNats(config, log, inboxOf(config, roles));
 }
 
 /** Starts the chosen roles. If that fails half way, what had started is stopped again. */

@@ -1,11 +1,12 @@
 import { execFileSync } from "node:child_process";
 import { readFileSync, writeFileSync } from "node:fs";
+import { createConnection, createServer } from "node:net";
 import { join } from "node:path";
 import { connect } from "nats";
 import { beforeAll, describe, expect, test } from "vitest";
 import { open } from "../../src/platform/bus/envelope.ts";
 import { asVariables, launchProgram, ROOT, startAttune } from "../support/attune.ts";
-import { freePort, onCleanUp, tempDir, until } from "../support/scratch.ts";
+import { freePort, listenOnLoopback, onCleanUp, tempDir, until } from "../support/scratch.ts";
 import { startInfrastructure, startNats } from "../support/services.ts";
 import { lacks } from "../support/tools.ts";
 
@@ -54,8 +55,15 @@ describe.skipIf(lacks("nats"))("wire versions", () => {
       heartbeat_interval: 300,
       labels: { only: name },
     };
+    const heartbeat = (changes, incarnation = worker.incarnation) =>
+      ask(
+        `${executor}.heartbeat`,
+        { v, from },
+        { ...beat, held: [], first: false, state: "active", ...changes, worker: { ...worker, incarnation } },
+      );
     return {
       tasks,
+      heartbeat,
       reply: await ask(
         `${executor}.heartbeat`,
         { v, from },
@@ -117,6 +125,33 @@ describe.skipIf(lacks("nats"))("wire versions", () => {
       (await attune.execution(id, ({ status }) => status === "running")).wire_version,
       (await workerNamed("newer")).wire_version,
     ]).toEqual(["1.6", "1.5"]);
+  });
+
+  test("a late heartbeat changes nothing, a draining worker keeps its name, and a crash raises one alert", async () => {
+    const { heartbeat } = await pretend("fixed", "1.0", message({ v: "1.0" }, { accepted: true }));
+    const refused = async (...args) => JSON.parse((await heartbeat(...args)).body).superseded;
+    const alerts = async () =>
+      (await attune.all("events?trigger_ref=core.alert")).filter(({ payload }) => payload.component_ref === "fixed");
+    expect(await refused({ sequence: 1000, state: "draining" })).toBe(false);
+    expect(await refused({ sequence: 1, first: true }, "second")).toBe(true);
+    await heartbeat({ sequence: 1002, state: "stopped" });
+    await heartbeat({ sequence: 1001 });
+    expect((await workerNamed("fixed")).status).toBe("inactive");
+    expect([await refused({ sequence: 2 }, "second"), await alerts()]).toEqual([false, []]);
+    expect(await refused({ sequence: 1, first: true }, "third")).toBe(false);
+    expect(await refused({ sequence: 1, first: true }, "second")).toBe(true);
+    await until(async () => (await alerts()).length > 0);
+    expect((await alerts()).map(({ payload }) => payload.summary)).toEqual([expect.stringContaining("was restarted")]);
+  });
+
+  test("a lost task that was cancelled meanwhile is sent again as cancelled", async () => {
+    const { heartbeat, tasks } = await pretend("deaf", "1.0", message({ v: "1.0", failed: true }, ""));
+    const { id } = await attune.start("core.noop", {}, { worker_selector: { only: "deaf" } });
+    await until(() => tasks.length === 1);
+    await attune.ok(`POST executions/${id}/cancel`);
+    let sequence = 1000;
+    await until(async () => (await heartbeat({ sequence: ++sequence })) && tasks.length > 1);
+    expect(tasks.slice(0, 2).map(({ body }) => JSON.parse(body).cancelled)).toEqual([undefined, true]);
   });
 });
 
@@ -188,6 +223,18 @@ describe.skipIf(lacks("nats", "openssl"))("NATS security", () => {
     }).exited;
     expect(stderr).toMatch(/^attune: Cannot connect to NATS at [^\n]+\n$/);
     expect(stderr).not.toContain("hunter2");
+
+    const misnamed = { ...as("web1", "WEB1_PASSWORD"), "worker.name": "web2" };
+    const examine = (settings) => launchProgram(["doctor", "--roles=worker"], { env: asVariables(settings) }).exited;
+    expect((await examine({ ...misnamed, "worker.name": "web1" })).stdout).toMatch(/bus +ok .*an executor answers/);
+    expect((await examine(misnamed)).stdout).toMatch(/bus +failed .*those of its worker.name/);
+    const denied = await startAttune({ roles: "worker", settings: misnamed, ready: false });
+    await until(async () => (await denied.request("GET /health/ready")).text.includes("those of its worker.name"));
+    await worker.stop();
+    expect(await attune.cli(["status", "--check"])).toMatchObject({
+      code: 1,
+      stdout: expect.stringMatching(/offline +web1/),
+    });
   });
 });
 
@@ -232,5 +279,25 @@ test.skipIf(lacks("nats", "postgres"))(
       "completed",
     ]);
     expect(await attune.all("events?trigger_ref=core.alert")).toEqual([]);
+  },
+);
+
+test.skipIf(lacks("nats"))(
+  "a process that loses NATS half way through its start gets ready once that is back",
+  async () => {
+    const { port } = new URL((await startNats()).url);
+    const cuts = new Set(["SUB attune.executors.wake", "SUB attune.workers.roll-call"]);
+    const proxy = createServer((near) => {
+      const far = createConnection(port, "127.0.0.1");
+      for (const socket of [near, far]) socket.on("error", () => {}).on("close", () => [near.destroy(), far.destroy()]);
+      far.pipe(near);
+      near.on("data", (data) =>
+        [...cuts].some((cut) => data.includes(cut) && cuts.delete(cut)) ? near.destroy() : far.write(data),
+      );
+    });
+    const settings = { "message_queue.url": `nats://127.0.0.1:${await listenOnLoopback(proxy)}` };
+    const attune = await startAttune({ roles: "api,executor", settings });
+    await startAttune({ roles: "worker", settings });
+    expect([cuts.size, (await attune.run("core.noop")).status]).toEqual([0, "completed"]);
   },
 );

@@ -44,7 +44,7 @@ test("kill -9 in a burst loses no acknowledged event and runs no script twice", 
   });
 
   const [events, executions, ran] = [
-    await second.all("events"),
+    await second.all(`events?trigger_ref=${hook.trigger}`),
     await second.all("executions"),
     linesOf(ledger).map(Number),
   ];

@@ -1,4 +1,4 @@
-import { readFileSync, statSync, writeFileSync } from "node:fs";
+import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { gunzipSync, gzipSync } from "node:zlib";
 import { beforeAll, describe, expect, test } from "vitest";
@@ -50,7 +50,8 @@ describe("overload", () => {
       }),
       await attune.hook({ r: {} }),
     ];
-    await flood.post({});
+    const once = () => flood.post({}, { "idempotency-key": "first" });
+    const { event_id } = (await once()).data;
     await until(async () => (await attune.ok("GET status")).queue.running === 1);
     const replies = await Promise.all(Array.from({ length: 60 }, () => flood.post({})));
     const [taken, refused] = [200, 429].map((wanted) => replies.filter(({ status }) => status === wanted));
@@ -60,7 +61,7 @@ describe("overload", () => {
       expect.stringContaining("limits.queue_depth"),
     ]);
     expect(await attune.all(`events?trigger_ref=${flood.trigger}`)).toHaveLength(taken.length + 1);
-    expect((await other.post({})).status).toBe(200);
+    expect([(await other.post({})).status, (await once()).data.event_id]).toEqual([200, event_id]);
 
     const metrics = (await attune.request("GET /metrics", undefined, { token: null })).text;
     for (const line of [
@@ -209,7 +210,12 @@ describe("backup and restore", () => {
     const newer = gzipSync(
       Buffer.from(gunzipSync(bytes).toString("latin1").replace('"format":1', '"format":2'), "latin1"),
     );
-    const folder = writeFiles({ cut: bytes.subarray(0, bytes.length - 200), other: "not a backup", newer });
+    const folder = writeFiles({
+      cut: bytes.subarray(0, bytes.length - 200),
+      other: "not a backup",
+      gzip: gzipSync("hi"),
+      newer,
+    });
     const refusal = async (...args) => (await offline([...args, "--data-dir", source.dataDir])).stderr;
     expect(await refusal("backup", quiet)).toContain("already exists");
     expect(await refusal("backup", join(folder, "missing", "x"))).toContain("does not exist; create it first");
@@ -219,6 +225,17 @@ describe("backup and restore", () => {
         /^attune: The file is not a whole Attune backup/,
       );
     expect(await refusal("restore", join(folder, "newer"), "--force")).toContain("newer Attune");
+    const untouched = join(folder, "data");
+    expect((await offline(["restore", join(folder, "gzip"), "--data-dir", untouched])).stderr).toContain(
+      "something else",
+    );
+    await offline(["restore", join(folder, "cut"), "--data-dir", untouched]);
+    expect(existsSync(untouched)).toBe(false);
+    await offline(["backup", join(folder, "keyless"), "--no-secrets", "--data-dir", source.dataDir]);
+    const restoreKeyless = async (dataDir) =>
+      (await offline(["restore", join(folder, "keyless"), "--force", "--data-dir", dataDir])).stdout;
+    expect(await restoreKeyless(untouched)).toContain("will not start until it has the encryption key");
+    expect(await restoreKeyless(source.dataDir)).not.toContain("will not start");
     const again = await source.restart();
     await expectWhole(again);
 

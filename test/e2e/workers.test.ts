@@ -206,7 +206,7 @@ describe.skipIf(lacks("nats"))("two workers", () => {
     expect(await attune.ok("GET workers?status=active")).toHaveLength(4);
     const old = await startWorker("twin", { "worker.heartbeat_interval": 0.2 });
     const newer = await startWorker("twin");
-    await until(() => old.log.includes("Another worker has registered as twin"));
+    await until(() => old.log.includes("Another worker is registered as twin"));
     expect((await old.request("GET /health/ready")).status).toBe(503);
     await newer.stop();
     await old.untilReady();

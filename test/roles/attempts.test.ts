@@ -54,3 +54,16 @@ test("however tasks are doubled and delayed, and heartbeats and results fall bet
     }),
   );
 });
+
+test("a task that arrives cancelled is reported without having run", async () => {
+  const reports = [];
+  const attempts = new Attempts(
+    config,
+    undefined,
+    { insist: async (_, compose) => reports.push(compose()) },
+    "incarnation",
+  );
+  attempts.offer({ execution: 1, attempt: 1, sequence: 0, plan, parameters: {}, timeout_seconds: 60, cancelled: true });
+  await attempts.allReported();
+  expect(reports).toMatchObject([{ status: "cancelled", rest: [] }]);
+});

@@ -1,7 +1,8 @@
 import { randomUUID } from "node:crypto";
-import { describeError } from "../../platform/errors.ts";
+import { isOutage } from "../../platform/db/connect.ts";
+import { codeOf, messageOf } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
-import { getRow } from "../catalog/snapshot.ts";
+import { getRow, type Snapshot, type Trigger } from "../catalog/snapshot.ts";
 import type { Engine } from "../engine.ts";
 
 export interface Alert {
@@ -14,9 +15,15 @@ export interface Alert {
   details: JsonObject;
 }
 
-/** Logs trouble in Attune itself and emits it as `core.alert`, so that a rule can tell someone. It never rejects. */
-export async function raiseAlert({ ingest, log }: Pick<Engine, "ingest" | "log">, alert: Alert): Promise<void> {
-  log.error({ [alert.component_type]: alert.component_ref }, alert.summary);
+/**
+ * Logs trouble in Attune itself and emits it as `core.alert`, so that a rule can tell someone. It never rejects, and
+ * returns false when another try may succeed. Tries with the same `key` make one event.
+ */
+export async function raiseAlert(
+  { ingest, log }: Pick<Engine, "ingest" | "log">,
+  alert: Alert,
+  key?: string,
+): Promise<boolean> {
   const payload = {
     severity: "error",
     category: alert.component_type,
@@ -24,12 +31,18 @@ export async function raiseAlert({ ingest, log }: Pick<Engine, "ingest" | "log">
     observed_at: new Date().toISOString(),
     correlation_id: randomUUID(),
   };
-  await ingest
-    .accept({
-      address: (snapshot) => ({ trigger: getRow(snapshot, "triggers", "core.alert") }),
-      payload,
-      config: null,
-      source_ref: "attune",
-    })
-    .catch((error) => log.warn(describeError(error), "The alert could not be emitted as an event"));
+  let outcome: { repeated?: boolean; error?: string };
+  try {
+    const address = (snapshot: Snapshot): { trigger: Trigger } => ({
+      trigger: getRow(snapshot, "triggers", "core.alert"),
+    });
+    outcome = await ingest.accept({ address, payload, config: null, source_ref: "attune", idempotency_key: key });
+  } catch (error) {
+    if (key && (isOutage(error) || codeOf(error) === "TOO_MANY_REQUESTS" || codeOf(error) === "SERVICE_UNAVAILABLE"))
+      return false;
+    outcome = { error: `No event was emitted: ${messageOf(error)}` };
+  }
+  if (!outcome.repeated)
+    log.error({ [alert.component_type]: alert.component_ref, error: outcome.error }, alert.summary);
+  return true;
 }

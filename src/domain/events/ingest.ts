@@ -80,7 +80,9 @@ export class Ingest {
     const { ids, revision, now } = await reserveEvents(this.parts.db, requests.length);
     const snapshot = await this.parts.catalog.at(revision);
     const outcomes = requests.map((request, index) => this.match(snapshot, request, ids[index] ?? 0, now));
-    const matched = outcomes.filter((outcome): outcome is MatchedEvent => !(outcome instanceof UserError));
+    const matched = outcomes.filter(
+      (outcome): outcome is MatchedEvent => !(outcome instanceof UserError || outcome.refusal),
+    );
     const result = await this.store(matched, snapshot.revision);
     const stored = new Set(result.stored);
     this.announce(
@@ -92,7 +94,8 @@ export class Ingest {
       if (stored.has(outcome.event.id)) return { event: outcome.event, repeated: false };
       // Past the commit nothing may throw, or the group would be tried again under new ids.
       const earlier = await findEarlierEvent(this.parts.db, outcome.event).catch(() => undefined);
-      if (!earlier) return new UserError("SERVICE_UNAVAILABLE", "The database is not reachable; try again");
+      if (!earlier)
+        return outcome.refusal ?? new UserError("SERVICE_UNAVAILABLE", "The database is not reachable; try again");
       return { event: earlier, repeated: earlier.id !== outcome.event.id };
     };
     return Promise.all(outcomes.map(settle));
@@ -135,7 +138,8 @@ export class Ingest {
     const overload = this.parts.admission.admit(
       firings.flatMap((firing) => ("execution" in firing ? [firing.execution.action] : [])),
     );
-    if (overload) return overload;
+    // A repeat adds nothing to the queue, so it is answered even when that is full.
+    if (overload && !request.idempotency_key) return overload;
     const event: Event = {
       ...facts,
       config: request.config,
@@ -147,7 +151,7 @@ export class Ingest {
       idempotency_key: request.idempotency_key ?? null,
       revision: snapshot.revision,
     };
-    return { event, firings };
+    return { event, firings, refusal: overload };
   }
 
   private announce(matched: MatchedEvent[], stored: StoredFiring[]): void {

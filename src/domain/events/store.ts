@@ -1,4 +1,5 @@
 import type { Database } from "../../platform/db/connect.ts";
+import type { UserError } from "../../platform/errors.ts";
 import { stringifyJson } from "../../platform/json.ts";
 import type { Firing } from "../rules/match.ts";
 import type { events } from "./tables.ts";
@@ -8,6 +9,8 @@ export type Event = typeof events.$inferSelect;
 export interface MatchedEvent {
   event: Event;
   firings: Firing[];
+  /** Why it is not to be stored. */
+  refusal?: UserError;
 }
 
 export interface StoredFiring {

@@ -14,6 +14,7 @@ const RESERVE = 0.01;
 export class Admission {
   private byAction = new Map<number, number>();
   private total = 0;
+  private counting: Promise<void> | undefined;
   private countedAt = Number.NEGATIVE_INFINITY;
   private readonly db: Database;
   private readonly limit: number;
@@ -25,6 +26,13 @@ export class Admission {
 
   async refresh(): Promise<void> {
     if (performance.now() - this.countedAt < (this.total >= this.limit ? RECOUNT_WHEN_FULL_MS : RECOUNT_MS)) return;
+    this.counting ??= this.count().finally(() => {
+      this.counting = undefined;
+    });
+    await this.counting;
+  }
+
+  private async count(): Promise<void> {
     const lanes = await this.db.$client<{ lane: string; count: number }[]>`
       select lane, count(*) from execution_queue where incarnation is null group by lane`;
     [this.byAction, this.total, this.countedAt] = [new Map(), 0, performance.now()];

@@ -49,6 +49,7 @@ export async function waitingLanes(db: Database, perLane: number): Promise<Lane[
 /** Everything that a dispatch is made from. */
 export interface Assigned extends Attempt {
   plan: Plan;
+  cancel_requested: boolean;
   action_ref: string;
   config: JsonObject;
   secrets: string | null;
@@ -66,7 +67,7 @@ type AssignedRow = Omit<Assigned, "plan" | "config" | "permission_set_refs"> & {
   permission_set_refs: string;
 };
 
-const ASSIGNED_SQL = `queued.execution, queued.attempt, queued.incarnation, queued.plan, executions.action_ref, executions.config,
+const ASSIGNED_SQL = `queued.execution, queued.attempt, queued.incarnation, queued.plan, queued.cancel_requested, executions.action_ref, executions.config,
   executions.secrets, executions.timeout_seconds, executions.permission_set_refs, executions.executor,
   executions.rule_ref, executions.trigger_ref, executions.depth`;
 

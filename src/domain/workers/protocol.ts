@@ -83,6 +83,8 @@ const Task = v.object({
   sequence: v.number(),
   /** Names this one send, so that a copy of a task that was refused is refused too. */
   delivery: v.string(),
+  /** It was cancelled before this send. Unless it has started already, it is only reported as such. */
+  cancelled: v.optional(v.boolean()),
   /** How many executions led to this one. */
   depth: v.optional(v.number(), 0),
   action_ref: v.string(),

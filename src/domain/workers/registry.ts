@@ -1,4 +1,4 @@
-import { and, eq, inArray, ne, or, sql } from "drizzle-orm";
+import { and, eq, isNotNull, ne, type SQL, sql } from "drizzle-orm";
 import { versionConflict } from "../../platform/bus/envelope.ts";
 import type { Queryable } from "../../platform/db/connect.ts";
 import { HEARTBEATS_PER_LEASE, type Heartbeat } from "./protocol.ts";
@@ -8,10 +8,18 @@ export type Worker = typeof workers.$inferSelect;
 
 const STATUS_OF = { active: "active", draining: "busy", stopped: "inactive" } as const;
 
-/** Registers the worker or renews its lease. Returns nothing while a newer process has its name. */
+/**
+ * Registers the worker or renews its lease. Returns nothing while another process has its name, or when a later
+ * heartbeat has been recorded. A new process takes the name at once, unless its holder is still draining.
+ */
 export async function recordHeartbeat(
   db: Queryable,
-  { worker: { heartbeat_interval, ...profile }, state, first }: Pick<Heartbeat, "worker" | "state" | "first">,
+  {
+    worker: { heartbeat_interval, ...profile },
+    state,
+    first,
+    sequence,
+  }: Pick<Heartbeat, "worker" | "state" | "first"> & { sequence?: number },
   worker_role: Worker["worker_role"],
   wire_version: string,
 ): Promise<Worker | undefined> {
@@ -20,6 +28,7 @@ export async function recordHeartbeat(
   const fields = {
     ...profile,
     worker_role,
+    sequence: sequence ?? 0,
     wire_version,
     incompatible_reason,
     status: incompatible_reason ? ("error" as const) : STATUS_OF[state],
@@ -27,6 +36,7 @@ export async function recordHeartbeat(
     last_heartbeat: sql`now()`,
     updated: sql`now()`,
   };
+  const same = sql`workers.incarnation = excluded.incarnation`;
   const [worker] = await db
     .insert(workers)
     // An upsert draws an id even when it updates, which would leave a gap for every heartbeat.
@@ -36,10 +46,14 @@ export async function recordHeartbeat(
     })
     .onConflictDoUpdate({
       target: workers.name,
-      set: fields,
-      setWhere: first
-        ? undefined
-        : or(eq(workers.incarnation, profile.incarnation), inArray(workers.status, ["inactive", "error"])),
+      set: {
+        ...fields,
+        previous_incarnation: sql`case when ${same} then workers.previous_incarnation else workers.incarnation end`,
+        unreported_loss: sql`case when not ${same} and workers.status = 'active' then workers.incarnation else workers.unreported_loss end`,
+      },
+      setWhere: sql`case when ${same} then excluded.sequence = 0 or excluded.sequence > workers.sequence
+        else workers.status in ('inactive', 'error') or (${first}::bool and workers.status = 'active'
+          and workers.previous_incarnation is distinct from excluded.incarnation) end`,
     })
     .returning();
   return worker;
@@ -69,13 +83,27 @@ export async function recordIncompatible(
  * `listeningSeconds` is how long the caller had been able to hear heartbeats at `asOf`, by the database's clock. Silence
  * before that proves nothing, and neither does silence since, should the caller have been held up.
  */
-export function expireWorkers(db: Queryable, listeningSeconds: number, asOf: string): Promise<Worker[]> {
-  const silent = sql`lease_seconds < least(${listeningSeconds}::float8, extract(epoch from ${asOf}::timestamptz - last_heartbeat))`;
-  return db
+export async function expireWorkers(db: Queryable, listeningSeconds: number, asOf: string): Promise<void> {
+  await markLost(
+    db,
+    sql`lease_seconds < least(${listeningSeconds}::float8, extract(epoch from ${asOf}::timestamptz - last_heartbeat))`,
+  );
+}
+
+export async function markLost(db: Queryable, which: SQL): Promise<void> {
+  const unreported_loss = sql`case when status = 'error' then unreported_loss else incarnation end`;
+  await db
     .update(workers)
-    .set({ status: "inactive", updated: sql`now()` })
-    .where(and(ne(workers.status, "inactive"), silent))
-    .returning();
+    .set({ status: "inactive", unreported_loss, updated: sql`now()` })
+    .where(and(ne(workers.status, "inactive"), which));
+}
+
+export function unreportedLosses(db: Queryable): Promise<Worker[]> {
+  return db.select().from(workers).where(isNotNull(workers.unreported_loss));
+}
+
+export async function lossReported(db: Queryable, incarnation: string): Promise<void> {
+  await db.update(workers).set({ unreported_loss: null }).where(eq(workers.unreported_loss, incarnation));
 }
 
 export function liveWorkers(db: Queryable, role: Worker["worker_role"]): Promise<Worker[]> {

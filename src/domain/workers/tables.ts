@@ -1,11 +1,16 @@
 import { boolean, doublePrecision, integer, pgTable, text } from "drizzle-orm/pg-core";
-import { json, primaryId, stamp } from "../../platform/db/columns.ts";
+import { int8, json, primaryId, stamp } from "../../platform/db/columns.ts";
 import type { RuntimeReport } from "./protocol.ts";
 
 export const workers = pgTable("workers", {
   id: primaryId(),
   name: text().notNull().unique(),
   incarnation: text().notNull(),
+  /** The process that had the name before, and the latest heartbeat's number. A late or doubled one is known by these. */
+  previous_incarnation: text(),
+  sequence: int8().notNull().default(0),
+  /** A process that was lost, until `core.alert` has been emitted for it. */
+  unreported_loss: text(),
   worker_type: text().notNull(),
   worker_role: text({ enum: ["action", "sensor"] }).notNull(),
   host: text().notNull(),

@@ -91,7 +91,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
     wire.discover,
     async () => {
       // The first answer wins, so an executor with many workers, or one in trouble, lets the others go first.
-      await pause(sweeper.loop.healthy ? Math.min(200, 10 * workers.size) : 300);
+      await pause(sweeper.responsive ? Math.min(200, 10 * workers.size) : 300);
       return { executor: link.address };
     },
     onConflict,

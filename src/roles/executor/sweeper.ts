@@ -5,7 +5,7 @@ import { explainWaiting, orphanedAttempts, unplaceableFor, waitingLanes } from "
 import type { Ending } from "../../domain/executions/settle.ts";
 import { whyUnplaceable } from "../../domain/workers/placement.ts";
 import { HEARTBEATS_PER_LEASE } from "../../domain/workers/protocol.ts";
-import { expireWorkers, liveWorkers } from "../../domain/workers/registry.ts";
+import { expireWorkers, liveWorkers, lossReported, unreportedLosses } from "../../domain/workers/registry.ts";
 import { type Link, topic } from "../../platform/bus/link.ts";
 import { Loop } from "../../platform/loop.ts";
 import type { Reports } from "./reports.ts";
@@ -21,6 +21,7 @@ export class Sweeper {
   private readonly link: Link;
   private readonly reports: Reports;
   private listeningSince = 0;
+  private finishedAt = Number.NEGATIVE_INFINITY;
   private lastSweep = Number.NEGATIVE_INFINITY;
   /** The lanes known to have no execution marked as unplaceable. */
   private clearLanes = new Set<string>();
@@ -31,6 +32,11 @@ export class Sweeper {
     this.reports = reports;
     this.loop = new Loop("Watching the workers", engine.log, () => this.sweep());
     link.serve(link.address, echo, () => null);
+  }
+
+  /** False too while a sweep hangs, as on a database link that has gone silent. */
+  get responsive(): boolean {
+    return this.loop.healthy && performance.now() - this.finishedAt < 4 * SWEEP_MS;
   }
 
   async abandonOrphans(): Promise<void> {
@@ -51,26 +57,38 @@ export class Sweeper {
     // Silence during our own outage proves nothing, so every worker gets a full lease after one. A gap of more than a
     // heartbeat between two sweeps means that this process, the bus or the database stood still.
     const now = performance.now();
-    if (now - previous > SWEEP_MS + Math.max(SWEEP_MS, config["worker.heartbeat_interval"] * 1000))
-      this.listeningSince = now;
+    const heartbeatSeconds = Math.min(
+      config["worker.heartbeat_interval"],
+      ...workers.map(({ lease_seconds }) => lease_seconds / HEARTBEATS_PER_LEASE),
+    );
+    if (now - previous > SWEEP_MS + Math.max(SWEEP_MS, heartbeatSeconds * 1000)) this.listeningSince = now;
     const listeningSeconds = (now - this.listeningSince) / 1000;
-    const lost = await expireWorkers(db, listeningSeconds, clock?.now ?? "");
+    await expireWorkers(db, listeningSeconds, clock?.now ?? "");
     await this.abandonOrphans();
-    for (const { id, name, worker_role, host, last_heartbeat } of lost.filter(
-      (worker) => !worker.incompatible_reason,
-    )) {
-      const component = { component_type: "worker", component_id: id, component_ref: name, worker_role } as const;
-      const details = { host, last_heartbeat: last_heartbeat.toISOString() };
-      await raiseAlert(this.engine, {
-        ...component,
-        failure_type: "worker_lost",
-        summary: `The worker ${name} stopped sending heartbeats`,
-        details,
-      });
-    }
+    await this.reportLosses();
     await this.checkPlacement(workers, listeningSeconds);
     this.lastSweep = now;
+    this.finishedAt = performance.now();
     return SWEEP_MS;
+  }
+
+  private async reportLosses(): Promise<void> {
+    for (const worker of await unreportedLosses(this.engine.db)) {
+      const { id, name, worker_role, host, last_heartbeat, unreported_loss: lost, incarnation } = worker;
+      const summary = `The worker ${name} ${lost === incarnation ? "stopped sending heartbeats" : "was restarted without having stopped cleanly"}`;
+      const component = { component_type: "worker", component_id: id, component_ref: name, worker_role } as const;
+      const details = { host, last_heartbeat: last_heartbeat.toISOString() };
+      const alert = { ...component, failure_type: "worker_lost", summary, details };
+      if (
+        lost &&
+        (await raiseAlert(
+          this.engine,
+          alert,
+          `worker_lost ${lost} ${lost === incarnation ? details.last_heartbeat : ""}`,
+        ))
+      )
+        await lossReported(this.engine.db, lost);
+    }
   }
 
   private async checkPlacement(

@@ -33,6 +33,7 @@ export function buildTask({ vault, tokens, publicUrl }: Engine, assigned: Assign
     execution,
     attempt,
     sequence,
+    cancelled: assigned.cancel_requested || undefined,
     delivery: randomUUID(),
     depth,
     action_ref,

@@ -12,6 +12,8 @@ import type { Uplink } from "./uplink.ts";
  */
 const REMEMBERED_HEARTBEATS = 4;
 
+const CANCELLED: Interruption = { status: "cancelled", reason: "Cancelled" };
+
 type AttemptName = Pick<wire.Task, "execution" | "attempt">;
 
 interface Held extends AttemptName {
@@ -78,7 +80,7 @@ export class Attempts {
   }
 
   cancel(name: AttemptName): void {
-    this.held.get(keyOf(name))?.interrupt.abort({ status: "cancelled", reason: "Cancelled" } satisfies Interruption);
+    this.held.get(keyOf(name))?.interrupt.abort(CANCELLED);
   }
 
   /** Resolves when every script has ended. */
@@ -95,6 +97,10 @@ export class Attempts {
     return this.held.size;
   }
 
+  get executions(): number[] {
+    return [...this.held.values()].map(({ execution }) => execution);
+  }
+
   private start(task: wire.Task): void {
     const { config, uplink } = this;
     const { execution, attempt, sensitive, api_token } = task;
@@ -109,6 +115,7 @@ export class Attempts {
     const stdout = new Capture("stdout", config["worker.max_stdout_bytes"], send);
     const stderr = new Capture("stderr", config["worker.max_stderr_bytes"], send);
     const interrupt = new AbortController();
+    if (task.cancelled) interrupt.abort(CANCELLED);
     const started = performance.now();
     const ran = perform(this.host, task, [stdout, stderr], interrupt.signal);
 

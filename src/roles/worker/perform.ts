@@ -87,6 +87,7 @@ export async function perform(
     );
   };
   try {
+    interrupt.throwIfAborted();
     const { runtime_ref, needs } = task.plan;
     if (runtime_ref === null) return await run(prepareBuiltin(task, captures));
     const script = { ...task.plan, runtime_ref, folder: "actions", version: needs.runtimes[runtime_ref] ?? "*" };

@@ -42,7 +42,8 @@ export async function startWorker({ config, log, bus, metrics }: Basics): Promis
   function obstacle(): string | undefined {
     if (superseded) return `another worker has taken the name ${name}`;
     if (state !== "active") return "it is stopping";
-    if (leaseEnd === undefined || performance.now() > leaseEnd) return "no executor answers its heartbeats";
+    if (leaseEnd === undefined || performance.now() > leaseEnd)
+      return `no executor answers its heartbeats${heartbeats.failure ? ` (${heartbeats.failure})` : ""}`;
     return undefined;
   }
 
@@ -72,7 +73,7 @@ export async function startWorker({ config, log, bus, metrics }: Basics): Promis
     const reply = await uplink.call(wire.heartbeat, compose, Math.max(500, intervalMs / 2));
     if (reply.superseded && !superseded)
       log.error(
-        `Another worker has registered as ${name}, so this one takes no more work; give each its own worker.name`,
+        `Another worker is registered as ${name}, so this one takes no work until that stops; give each its own worker.name`,
       );
     superseded = reply.superseded;
     // Counted from the sending, so that the lease ends here before it does at the executor.
@@ -111,6 +112,8 @@ export async function startWorker({ config, log, bus, metrics }: Basics): Promis
         });
         await settlesWithin(attempts.allReported(), LAST_REPORTS_MS);
       }
+      if (attempts.count > 0)
+        log.error({ executions: attempts.executions }, "No executor took these results, so they are lost");
       await heartbeats.stop();
       state = "stopped";
       // The first try may go to an executor that has stopped too.

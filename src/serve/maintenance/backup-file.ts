@@ -56,5 +56,5 @@ export async function* readFrames(source: AsyncIterable<Buffer>): AsyncGenerator
     }
     [chunks, size] = [[pending], pending.length];
   }
-  if (size > 0) throw damaged("it is cut short");
+  if (size > 0) throw damaged(needed > 0 ? "it is cut short" : "it holds something else");
 }

@@ -7,25 +7,27 @@ import { readPackFolder } from "../../domain/packs/read-folder.ts";
 import { detectRuntime } from "../../domain/scripts/detection.ts";
 import { inheritedVariables } from "../../domain/scripts/variables.ts";
 import { readVault } from "../../domain/secrets/vault.ts";
+import { discover, EXECUTORS, workerAddress } from "../../domain/workers/protocol.ts";
+import { Link } from "../../platform/bus/link.ts";
 import { connectNats } from "../../platform/bus/nats.ts";
 import type { Config } from "../../platform/config/settings.ts";
 import type { Database } from "../../platform/db/connect.ts";
 import { postgresBinaries } from "../../platform/db/embedded-binaries.ts";
 import { appliedMigration, checkServer, latestMigration } from "../../platform/db/migrate.ts";
-import { messageOf } from "../../platform/errors.ts";
-import { readIfPresent } from "../../platform/files.ts";
+import { codeOf, messageOf } from "../../platform/errors.ts";
 import { installRoot } from "../../platform/installation.ts";
 import { childOf, toText } from "../../platform/json.ts";
 import { createLog } from "../../platform/log.ts";
 import { childProcessLauncher } from "../../platform/process/launcher.ts";
 import { ProcessRunner } from "../../platform/process/runner.ts";
-import { demandBus, type RoleName, usesDatabase } from "../roles.ts";
-import { demandProductionSecrets } from "../secrets.ts";
+import { demandBus, inboxOf, type RoleName, usesDatabase } from "../roles.ts";
+import { demandProductionSecrets, presentEncryptionKey } from "../secrets.ts";
 import { hasEmbeddedDatabase, withDatabase } from "./database.ts";
 
 export type Finding = { check: string; status: "ok" | "warning" | "failed"; detail: string };
 
 const MIB = 1024 * 1024;
+const EXECUTOR_WAIT_MS = 2000;
 const ok = (check: string, detail: string): Finding => ({ check, status: "ok", detail });
 const warning = (check: string, detail: string): Finding => ({ check, status: "warning", detail });
 
@@ -65,13 +67,12 @@ async function checkSecrets(config: Config): Promise<Finding[]> {
 
 async function checkKey(config: Config, db: Database): Promise<Finding[]> {
   const file = join(config.data_dir, "encryption_key");
-  const configured = config["security.encryption_key"];
-  const key = configured ?? readIfPresent(file)?.toString().trim();
+  const key = presentEncryptionKey(config);
   if (!key)
     throw new Error(
       `The database has data, but there is no encryption key; restore ${file}, or set security.encryption_key`,
     );
-  await readVault(db, key, configured ? "security.encryption_key" : file);
+  await readVault(db, key.value, key.source);
   return [ok("secrets", "The encryption key opens the database's secrets")];
 }
 
@@ -105,9 +106,24 @@ async function checkDatabase(config: Config): Promise<Finding[]> {
 async function checkBus(config: Config, roles: Set<RoleName>): Promise<Finding[]> {
   demandBus(config, roles);
   if (!config["message_queue.url"]) return [ok("bus", "In-process; set message_queue.url to run roles apart")];
-  const bus = await connectNats(config, createLog("silent", "json"));
-  await bus.close();
-  return [ok("bus", "NATS accepts the connection")];
+  const log = createLog("silent", "json");
+  const bus = await connectNats(config, log, inboxOf(config, roles));
+  try {
+    const name = config["worker.name"] ?? "doctor";
+    await new Link(bus, workerAddress(name, "doctor"), log).call(EXECUTORS, discover, {}, EXECUTOR_WAIT_MS);
+    return [ok("bus", "NATS accepts the connection, and an executor answers")];
+  } catch (error) {
+    if (codeOf(error) === "denied" || codeOf(error) === "incompatible") throw error;
+    if (roles.has("executor")) return [ok("bus", "NATS accepts the connection")];
+    return [
+      warning(
+        "bus",
+        "NATS accepts the connection, but no executor answers; start one, or check message_queue.subject_prefix",
+      ),
+    ];
+  } finally {
+    await bus.close();
+  }
 }
 
 async function checkRuntimes(config: Config): Promise<Finding[]> {

@@ -5,11 +5,13 @@ import { pipeline } from "node:stream/promises";
 import { createGunzip } from "node:zlib";
 import type { TransactionSql } from "postgres";
 import * as v from "valibot";
+import { readVault } from "../../domain/secrets/vault.ts";
 import type { Config } from "../../platform/config/settings.ts";
-import { otherProcesses } from "../../platform/db/connect.ts";
+import { type Database, otherProcesses } from "../../platform/db/connect.ts";
 import { applyMigrations, latestMigration, migratedTables } from "../../platform/db/migrate.ts";
 import { codeOf, invalid, messageOf } from "../../platform/errors.ts";
 import { readIfPresent, statOrNothing, writePrivateFile } from "../../platform/files.ts";
+import { presentEncryptionKey } from "../secrets.ts";
 import { BACKUP_FORMAT, damaged, type Frame, Header, readFrames, TableHeader } from "./backup-file.ts";
 import { withDatabase } from "./database.ts";
 
@@ -54,7 +56,6 @@ async function loadTables(sql: TransactionSql, frames: Frames): Promise<void> {
     await pipeline(rows(), await sql.unsafe(`copy "${name}" ("${columns.join('", "')}") from stdin`).writable());
   }
   frames.read("end", v.object({}));
-  // Reading on to the end is what checks the gzip stream's checksum.
   await frames.advance();
 }
 
@@ -82,8 +83,8 @@ function placeSecrets(config: Config, { secrets }: Header): void {
   }
 }
 
-/** Replaces the configured database's Attune data with a backup's, in one transaction, and migrates it to this version. */
-export async function restore(config: Config, file: string, force: boolean): Promise<Header> {
+/** Reads the whole file, so that a damaged one is refused before a database is created for it. */
+async function checkedHeader(file: string): Promise<Header> {
   if (!statOrNothing(file)?.isFile()) throw invalid(`There is no backup at ${file}`);
   const frames = new Frames(file);
   await frames.advance();
@@ -91,7 +92,26 @@ export async function restore(config: Config, file: string, force: boolean): Pro
   if (header.format > BACKUP_FORMAT || header.migration > latestMigration()) {
     throw invalid(`The backup was made by a newer Attune (${header.version}); upgrade this program to restore it`);
   }
-  await withDatabase(config, async (db) => {
+  let last = frames.current;
+  while (await frames.advance()) last = frames.current;
+  if (last?.kind !== "end") throw damaged("it is cut short");
+  return header;
+}
+
+async function keyOpens(config: Config, db: Database): Promise<boolean> {
+  const key = presentEncryptionKey(config);
+  return key !== undefined && readVault(db, key.value, key.source).then(Boolean, () => false);
+}
+
+/**
+ * Replaces the configured database's Attune data with a backup's, in one transaction, and migrates it to this version.
+ * `keyFits` says whether the encryption key that a server would now start with opens the data's secrets.
+ */
+export async function restore(config: Config, file: string, force: boolean): Promise<Header & { keyFits: boolean }> {
+  const header = await checkedHeader(file);
+  const frames = new Frames(file);
+  await frames.advance();
+  return withDatabase(config, async (db) => {
     if ((await otherProcesses(db)) > 0)
       throw invalid("An Attune server is using the database; stop it before restoring");
     await db.$client.begin(async (sql) => {
@@ -112,6 +132,6 @@ export async function restore(config: Config, file: string, force: boolean): Pro
       placeSecrets(config, header);
     });
     await db.$client.unsafe(`analyze "${migratedTables().join('", "')}"`);
+    return { ...header, keyFits: await keyOpens(config, db) };
   });
-  return header;
 }

@@ -20,7 +20,15 @@ import { listReply, pageFields } from "../paging.ts";
 import { type Api, FlagText, type Route, route } from "../route.ts";
 import { flag, integer, listOf, nullable, object, paged, rowShape, single, text, without } from "../shapes.ts";
 
-const HIDDEN = ["incarnation", "runtimes", "lease_seconds", "counts"] as const;
+const HIDDEN = [
+  "incarnation",
+  "previous_incarnation",
+  "sequence",
+  "unreported_loss",
+  "runtimes",
+  "lease_seconds",
+  "counts",
+] as const;
 const LOAD = ["requested", "scheduling", "scheduled", "running", "canceling"];
 
 const shape = rowShape("Worker", workers, HIDDEN, {
