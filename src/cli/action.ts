@@ -110,6 +110,8 @@ export function addActionCommands(program: Command): void {
           "ref",
           "label",
           "description",
+          "image",
+          "container",
           "enabled",
           "runtime_ref",
           "runtime_version_constraint",

@@ -24,13 +24,15 @@ function needsAttention(
   workers: JsonObject[],
   sensors: JsonObject[],
   rules: JsonObject[],
+  pools: JsonObject[],
 ): string[] {
   const roles = asObjects(status.processes).flatMap((each) => each.roles);
   const { unplaceable } = asObject(status.queue);
   return [
     ...(asObject(status.bus).connected ? [] : ["NATS is not reachable, so nothing is dispatched"]),
     ...["executor", "sensor"].filter((role) => !roles.includes(role)).map((role) => `No process has the ${role} role`),
-    ...(workers.some(({ worker_role, health_state }) => worker_role === "action" && health_state === "active")
+    ...(pools.some(({ max, error }) => max && !error) ||
+    workers.some(({ worker_role, health_state }) => worker_role === "action" && health_state === "active")
       ? []
       : ["No worker is taking work"]),
     ...(unplaceable
@@ -39,6 +41,7 @@ function needsAttention(
     ...workers
       .filter(({ incompatible_reason }) => incompatible_reason)
       .map(({ name, incompatible_reason }) => `The worker ${name} is incompatible: ${incompatible_reason}`),
+    ...pools.filter(({ error }) => error).map(({ name }) => `The pool ${name} is in trouble; see: attune pool list`),
     ...sensors
       .filter((sensor) => sensor.status === "failed")
       .map(({ ref }) => `The sensor ${ref} has failed; see: attune sensor show ${ref}`),
@@ -85,13 +88,14 @@ export function addOperatingCommands(program: Command): void {
     .option("--check", "exit with 1 when something needs attention")
     .action(
       online<{ check?: boolean }>(async ({ api, out, options }) => {
-        const [status, workers, sensors, rules] = await Promise.all([
+        const [status, workers, sensors, rules, pools] = await Promise.all([
           api.call("GET", path`/status`),
           api.list(path`/workers`),
           api.list(path`/sensors`),
           api.list(path`/rules/enabled`),
+          api.list(path`/pools`),
         ]);
-        const attention = needsAttention(status, workers, sensors, rules);
+        const attention = needsAttention(status, workers, sensors, rules, pools);
         if (options.check && attention.length > 0) process.exitCode = 1;
         await out.print({ ...status, workers, sensors, attention }, statusScreen(status, workers, sensors, attention));
       }),

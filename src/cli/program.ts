@@ -10,6 +10,7 @@ import { addKeyCommands } from "./key.ts";
 import { addOperatingCommands } from "./operate.ts";
 import { printable } from "./output.ts";
 import { addPackCommands } from "./pack.ts";
+import { addPoolCommands } from "./pool.ts";
 import { addRuleCommands } from "./rule.ts";
 import { addRuntimeCommands } from "./runtime.ts";
 import { addSensorCommands } from "./sensor.ts";
@@ -27,6 +28,7 @@ const NOUNS = [
   addSensorCommands,
   addKeyCommands,
   addWorkerCommands,
+  addPoolCommands,
   addRuntimeCommands,
   addUserCommands,
   addOperatingCommands,

@@ -3,6 +3,7 @@ import { invalid } from "../platform/errors.ts";
 import { type Json, type JsonObject, toText } from "../platform/json.ts";
 import { asObject, asObjects, type Client, path } from "./client.ts";
 import { online } from "./command.ts";
+import { addDiscoverCommand } from "./discover.ts";
 import { type Columns, details, table } from "./output.ts";
 
 export const RUNTIME_COLUMNS = { runtime: "ref", worker: "worker", available: "available", detail: "detail" };
@@ -41,6 +42,16 @@ export const WORKER_COLUMNS: Columns = {
       .join(", "),
 };
 
+const ofContainer =
+  (field: string) =>
+  ({ container }: JsonObject): Json | undefined =>
+    asObject(container)[field];
+const CONTAINER_COLUMNS: Columns = {
+  container: ofContainer("name"),
+  image: ofContainer("image"),
+  address: ofContainer("address"),
+};
+
 async function workerNamed(api: Client, name: string): Promise<JsonObject & { id: Json }> {
   const workers = await api.list(path`/workers`);
   const worker = workers.find((each) => each.name === name) ?? workers.find((each) => toText(each.id ?? null) === name);
@@ -57,7 +68,12 @@ export function addWorkerCommands(program: Command): void {
     .option("--status <status>", "only active, busy or inactive ones")
     .action(
       online<{ role?: string; status?: string }>(async ({ api, out, options: { role, status } }) => {
-        await out.list(await api.list(path`/workers`, { role, status }), WORKER_COLUMNS, "No workers.");
+        const workers = await api.list(path`/workers`, { role, status });
+        await out.list(
+          workers,
+          { ...WORKER_COLUMNS, ...(workers.some(({ container }) => container) ? CONTAINER_COLUMNS : {}) },
+          "No workers.",
+        );
       }),
     );
   worker
@@ -72,6 +88,7 @@ export function addWorkerCommands(program: Command): void {
           "worker_role",
           "worker_type",
           "host",
+          "container",
           "worker_version",
           "wire_version",
           "health_state",
@@ -88,6 +105,8 @@ export function addWorkerCommands(program: Command): void {
         );
       }),
     );
+  addDiscoverCommand(worker);
+
   worker
     .command("cordon <name>")
     .description("Let a worker finish what it has, and give it nothing new")

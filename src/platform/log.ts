@@ -18,13 +18,17 @@ function readable(line: string, colour: boolean): string {
   return `${paint(2, clock)} ${label} ${message}${paint(2, rest.join(""))}\n${stack ? `${stack}\n` : ""}`;
 }
 
-export function createLog(level: string, format: "auto" | "json" | "pretty"): Log {
-  const terminal = process.stdout.isTTY === true;
+export function createLog(
+  level: string,
+  format: "auto" | "json" | "pretty",
+  output: NodeJS.WriteStream = process.stdout,
+): Log {
+  const terminal = output.isTTY === true;
   const pretty = format === "pretty" || (format === "auto" && terminal);
   // A closed pipe or terminal must not take the server down with it.
-  process.stdout.on("error", () => {});
+  output.on("error", () => {});
   const destination: DestinationStream = {
-    write: (line) => process.stdout.write(pretty ? readable(line, terminal && !process.env.NO_COLOR) : line),
+    write: (line) => output.write(pretty ? readable(line, terminal && !process.env.NO_COLOR) : line),
   };
   const formatters = { level: (label: string): object => ({ level: label }) };
   return pino({ level, base: null, timestamp: pino.stdTimeFunctions.isoTime, formatters }, destination);

@@ -65,3 +65,10 @@ export function parseInput<T>(schema: v.GenericSchema<unknown, T>, input: unknow
   refuseProblems(problemsOf(result.issues ?? []));
   return result.output as T;
 }
+
+/** A number, also when it was quoted or came from a variable. */
+export const Numeral = v.pipe(
+  v.unknown(),
+  v.transform((value) => (typeof value === "string" && /^\s*\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value)),
+  v.number(),
+);

@@ -33,8 +33,7 @@ export function demandBus(config: Config, roles: Set<RoleName>): void {
   );
 }
 
-/** A named worker's answers come under its own name too, so that NATS can keep it to those subjects. */
+/** A worker's answers come under its own name too, so that NATS can keep it to those subjects. */
 export function inboxOf(config: Config, roles: Set<RoleName>): string | undefined {
-  const name = usesDatabase(roles) ? undefined : config["worker.name"];
-  return name && workerAddress(name, "inbox");
+  return usesDatabase(roles) ? undefined : workerAddress(config["worker.name"] ?? "unnamed", "inbox");
 }

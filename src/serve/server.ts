@@ -1,6 +1,7 @@
 import { randomBytes } from "node:crypto";
 import { accessSync, constants, mkdirSync } from "node:fs";
 import type { Engine, Role } from "../domain/engine.ts";
+import { checkPools } from "../domain/pools/check.ts";
 import type { Bus } from "../platform/bus/bus.ts";
 import { InProcessBus } from "../platform/bus/in-process.ts";
 import type { Config } from "../platform/config/settings.ts";
@@ -56,6 +57,7 @@ export async function startServer(config: Config, chosen: Set<RoleName>, log: Lo
   const needsDatabase = usesDatabase(chosen);
   if (needsDatabase) demandProductionSecrets(config);
   demandBus(config, chosen);
+  if (chosen.has("executor")) checkPools(config);
 
   const undo: ((hurry: AbortSignal) => unknown)[] = [];
   const onStop = (step: (hurry: AbortSignal) => unknown): void => void undo.push(step);

@@ -1,5 +1,6 @@
 import * as v from "valibot";
-import { shortText, wholeNumber } from "../../platform/shapes.ts";
+import { Cpus, Memory } from "../../platform/docker/fields.ts";
+import { keyword, shortText, wholeNumber } from "../../platform/shapes.ts";
 import { isVersionConstraint } from "../runtimes/versions.ts";
 
 // The fields that pack files and API requests have in common.
@@ -39,6 +40,15 @@ export const Retry = v.object({
   max_delay: v.nullish(Seconds),
 });
 export type Retry = v.InferOutput<typeof Retry>;
+
+/** An action may give up the network, but only the worker's operator says which one it has otherwise. */
+export const ContainerOptions = v.object({
+  cpus: v.nullish(Cpus),
+  memory: v.nullish(Memory),
+  user: v.nullish(v.pipe(v.union([v.string(), v.number()]), v.transform(String), shortText())),
+  network: v.nullish(keyword(["none"])),
+});
+export type ContainerOptions = v.InferOutput<typeof ContainerOptions>;
 
 export const DELIVERIES = ["stdin", "file", "env"] as const;
 export const PARAMETER_FORMATS = ["json", "dotenv", "yaml"] as const;

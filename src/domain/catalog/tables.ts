@@ -4,7 +4,14 @@ import { int8, json, moment, primaryId, stamp } from "../../platform/db/columns.
 import type { Json, JsonObject } from "../../platform/json.ts";
 import type { Grant } from "../identity/grants.ts";
 import type { Distributions, ExecutionConfig, RuntimeVersion } from "../runtimes/definition.ts";
-import { DELIVERIES, OUTPUT_FORMATS, PARAMETER_FORMATS, type Retry, SENSOR_MODES } from "./fields.ts";
+import {
+  type ContainerOptions,
+  DELIVERIES,
+  OUTPUT_FORMATS,
+  PARAMETER_FORMATS,
+  type Retry,
+  SENSOR_MODES,
+} from "./fields.ts";
 
 // Drizzle needs fresh column builders for each table, and infers the rows from these functions' results.
 const object = () => json().$type<JsonObject>();
@@ -118,6 +125,8 @@ export const actions = pgTable("actions", {
   ...script(),
   out_schema: object(),
   workflow_file: text(),
+  image: text(),
+  container: json().$type<ContainerOptions>(),
   parameter_delivery: text({ enum: DELIVERIES }).notNull(),
   parameter_format: text({ enum: PARAMETER_FORMATS }).notNull(),
   output_format: text({ enum: OUTPUT_FORMATS }).notNull(),

@@ -1,5 +1,6 @@
 import * as v from "valibot";
-import { DELIVERIES, OUTPUT_FORMATS, PARAMETER_FORMATS } from "../catalog/fields.ts";
+import { ImageName } from "../../platform/docker/fields.ts";
+import { ContainerOptions, DELIVERIES, OUTPUT_FORMATS, PARAMETER_FORMATS } from "../catalog/fields.ts";
 
 export const FINAL_STATUSES = ["completed", "failed", "cancelled", "timeout", "abandoned"] as const;
 export const STATUSES = ["requested", "scheduling", "scheduled", "running", "canceling", ...FINAL_STATUSES] as const;
@@ -29,5 +30,6 @@ export const Plan = v.object({
   parameter_format: v.picklist(PARAMETER_FORMATS),
   output_format: v.picklist(OUTPUT_FORMATS),
   needs: Needs,
+  container: v.optional(v.object({ image: ImageName, ...ContainerOptions.entries })),
 });
 export type Plan = v.InferOutput<typeof Plan>;

@@ -6,6 +6,7 @@ import { MAX_TIMEOUT_SECONDS, type Retry } from "../catalog/fields.ts";
 import { reveal } from "../catalog/secrets.ts";
 import { type Action, getRow, isEnabled, type Snapshot } from "../catalog/snapshot.ts";
 import { keysByName } from "../keys/scope.ts";
+import { CONTAINER } from "../runtimes/definition.ts";
 import { BUILT_IN_PREFIX, findRuntime } from "../runtimes/resolve.ts";
 import { secretPaths } from "../schemas/fields.ts";
 import { validateValues } from "../schemas/validate.ts";
@@ -82,6 +83,7 @@ function planOf(snapshot: Snapshot, action: Action, labels: Record<string, strin
     parameter_format,
     output_format,
     needs: { runtimes, labels },
+    container: runtime_ref === CONTAINER && action.image ? { image: action.image, ...action.container } : undefined,
   };
 }
 

@@ -170,9 +170,9 @@ export async function attemptsOf(db: Database, incarnation: string): Promise<Hel
 /** Attempts whose worker process is no longer the active one under its name. */
 export async function orphanedAttempts(
   db: Database,
-): Promise<(Attempt & { worker: string | null; replaced: boolean })[]> {
+): Promise<(Attempt & { worker: string | null; replaced: boolean; how_lost: string | null })[]> {
   return db.$client`
-    select q.execution, q.attempt, q.incarnation, w.name as worker, w.incarnation is distinct from q.incarnation as replaced
+    select q.execution, q.attempt, q.incarnation, w.name as worker, w.how_lost, w.incarnation is distinct from q.incarnation as replaced
     from execution_queue q join executions e on e.id = q.execution left join workers w on w.id = e.worker
     where q.incarnation is not null and (w.incarnation is distinct from q.incarnation or w.status = 'inactive')
     limit 1000`;

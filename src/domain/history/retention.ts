@@ -31,6 +31,7 @@ export class Retention {
     await this.walk(run, "events", cutoff, sql`created < ${cutoff} and not ${leadsToExecution}`);
     await this.drain(run, "sensor_logs", sql`created < ${cutoff}`);
     await this.drain(run, "workers", sql`status = 'inactive' and last_heartbeat < ${cutoff}`);
+    await this.drain(run, "worker_containers", sql`seen_at < ${cutoff} - interval '1 minute'`);
     await this.drain(run, "api_tokens", sql`expires_at < ${cutoff}`);
 
     // Events come in nearly the order of their revisions, so the first thousand hold the lowest.

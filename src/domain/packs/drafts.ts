@@ -8,7 +8,7 @@ import { newWebhookKey } from "../events/webhook-keys.ts";
 import { STANDARD_SET } from "../identity/delegation.ts";
 import { expandWildcards } from "../identity/grants.ts";
 import { checkRule } from "../rules/check.ts";
-import { NATIVE, SHELL, shortName } from "../runtimes/definition.ts";
+import { CONTAINER, NATIVE, SHELL, shortName } from "../runtimes/definition.ts";
 import { BUILT_IN_PREFIX, chooseRuntime, looksLikeFile } from "../runtimes/resolve.ts";
 import { schemaNotes } from "../schemas/validate.ts";
 import { compileSensorConfig } from "../sensors/config.ts";
@@ -79,14 +79,23 @@ function script(
   const written = value.entry_point ?? "";
   const file = findEntry(source, folder, written);
   const entrypoint = file ?? written;
-  const needsRuntime = written !== "" && !written.startsWith(BUILT_IN_PREFIX);
+  const image = "image" in value ? value.image : null;
+  const needsRuntime = (written !== "" || image !== null) && !written.startsWith(BUILT_IN_PREFIX);
+  const explicit = value.runner_type ?? (image ? CONTAINER : undefined);
   const isFile = file !== undefined || (looksLikeFile(written) && written.includes("."));
-  const runtime_ref = needsRuntime
-    ? chooseRuntime(view.runtimes, { explicit: value.runner_type, entrypoint, packRef, isFile })
-    : null;
+  const runtime_ref = needsRuntime ? chooseRuntime(view.runtimes, { explicit, entrypoint, packRef, isFile }) : null;
   if (runtime_ref && !view.runtimes.has(runtime_ref))
     warn(["runner_type"], `no runtime '${runtime_ref}' is defined, so this cannot run until one is`);
-  if (runtime_ref && !file && (isFile || runtime_ref !== SHELL)) {
+  if (runtime_ref === CONTAINER && folder === "sensors")
+    error(["runner_type"], "a sensor cannot run in a container of its own");
+  else if (runtime_ref === CONTAINER && !image)
+    error(["runner_type"], "a container needs an image, such as image: python:3.12-slim");
+  else if (image && runtime_ref !== CONTAINER) warn(["image"], "it has no effect without runner_type: container");
+  if (
+    runtime_ref &&
+    !file &&
+    (runtime_ref === CONTAINER ? isFile && !written.startsWith("/") : isFile || runtime_ref !== SHELL)
+  ) {
     if (staysInside(posix.join(folder, written)))
       warn(["entry_point"], `there is no file ${posix.join(folder, written)} in the pack`);
     else error(["entry_point"], `it must name a file inside the pack, from its ${folder} folder`);
@@ -179,7 +188,7 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
 
   actions: drafter(shapes.actionFile, (parsed, context) => {
     const { value } = parsed;
-    if (!value.entry_point && !value.workflow_file)
+    if (!value.entry_point && !value.workflow_file && !value.image)
       parsed.error(["entry_point"], "is required: a file under actions/, or a shell command");
     const runs = script(parsed, "actions", context);
     const setsKey = "default_execution_permission_set_refs";
@@ -188,6 +197,8 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
       ...runs,
       out_schema: value.output,
       workflow_file: value.workflow_file,
+      image: value.image,
+      container: value.container,
       parameter_delivery: value.parameter_delivery,
       parameter_format: value.parameter_format,
       output_format: value.output_format ?? (runs.runtime_ref === NATIVE ? "json" : "text"),

@@ -1,6 +1,7 @@
 import * as v from "valibot";
+import { ImageName } from "../../platform/docker/fields.ts";
 import { isObject } from "../../platform/json.ts";
-import { AnyJson, AnyObject, keyword, shortText } from "../../platform/shapes.ts";
+import { AnyJson, AnyObject, keyword, Numeral, shortText } from "../../platform/shapes.ts";
 import * as field from "../catalog/fields.ts";
 import { Grant } from "../identity/grants.ts";
 import { Distributions, ExecutionConfig, RuntimeVersion } from "../runtimes/definition.ts";
@@ -20,11 +21,6 @@ const Flag = v.union(
     ),
   ],
   "must be true or false",
-);
-const Numeral = v.pipe(
-  v.unknown(),
-  v.transform((value) => (typeof value === "string" && /^\s*\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value)),
-  v.number(),
 );
 const Seconds = v.pipe(Numeral, field.Period);
 const Ref = v.pipe(v.string(), v.trim(), field.ComponentRef);
@@ -118,6 +114,8 @@ export const actionFile = {
     ...component,
     ...script,
     entry_point: v.optional(v.pipe(Text, field.Entrypoint)),
+    image: v.nullish(ImageName, null),
+    container: v.nullish(field.ContainerOptions, null),
     workflow_file: v.nullish(shortText(1024), null),
     output: v.nullish(Schema, null),
     parameter_delivery: v.optional(keyword(field.DELIVERIES), "stdin"),

@@ -1,7 +1,7 @@
 import { createHash } from "node:crypto";
 import { derived, type Snapshot } from "../catalog/snapshot.ts";
 import type { RuntimeReport } from "../workers/protocol.ts";
-import type { RuntimeDefinition, RuntimeSet } from "./definition.ts";
+import { CONTAINER, type RuntimeDefinition, type RuntimeSet } from "./definition.ts";
 
 /** For each runtime, the revision of the oldest of these components that asks for a version of it. */
 const versionsAskedBy = derived((components: Snapshot["actions"] | Snapshot["sensors"]) => {
@@ -11,9 +11,14 @@ const versionsAskedBy = derived((components: Snapshot["actions"] | Snapshot["sen
   );
 });
 
+const wantsContainers = derived((actions: Snapshot["actions"]) =>
+  [...actions.values()].some(({ runtime_ref }) => runtime_ref === CONTAINER),
+);
+
 export const runtimeSet = derived(({ runtimes, actions, sensors }: Snapshot): RuntimeSet => {
   const definitions = [...runtimes.values()]
-    .filter(({ enabled }) => enabled)
+    // Workers look for a Docker engine only once an action wants one.
+    .filter(({ enabled, ref }) => enabled && (ref !== CONTAINER || wantsContainers(actions)))
     .sort((a, b) => a.id - b.id)
     .map(({ ref, name, aliases, distributions, execution_config, versions, revision, pack_ref }): RuntimeDefinition => {
       const asked = versionsAskedBy(actions).get(ref) ?? versionsAskedBy(sensors).get(ref);
@@ -37,6 +42,9 @@ export const runtimeSet = derived(({ runtimes, actions, sensors }: Snapshot): Ru
 
 /** Leaves out the runtimes that have changed since the worker checked them, so that nothing runs the old way. */
 export function upToDate(reports: RuntimeReport[], snapshot: Snapshot): RuntimeReport[] {
-  const { definitions } = runtimeSet(snapshot);
-  return reports.filter(({ ref, revision }) => revision === definitions.find((each) => each.ref === ref)?.revision);
+  return reports.filter(({ ref, revision }) => revision === runtimeRevision(snapshot, ref));
+}
+
+export function runtimeRevision(snapshot: Snapshot, ref: string): number | undefined {
+  return runtimeSet(snapshot).definitions.find((each) => each.ref === ref)?.revision;
 }

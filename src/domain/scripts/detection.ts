@@ -3,7 +3,13 @@ import { tmpdir } from "node:os";
 import { compileRegex } from "../../expression/regex.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { findExecutable, type ProcessRunner } from "../../platform/process/runner.ts";
-import { answersTo, type Distributions, type ExecutionConfig, type RuntimeDefinition } from "../runtimes/definition.ts";
+import {
+  answersTo,
+  CONTAINER,
+  type Distributions,
+  type ExecutionConfig,
+  type RuntimeDefinition,
+} from "../runtimes/definition.ts";
 import { compareVersions, findVersion, satisfies } from "../runtimes/versions.ts";
 import type { RuntimeReport } from "../workers/protocol.ts";
 import type { Variables } from "./variables.ts";
@@ -27,6 +33,8 @@ export interface Prober {
   env: Variables;
   timeoutMs: number;
   signal: AbortSignal;
+  /** Returns the version of the Docker engine. Absent in a process that starts no containers. */
+  checkEngine?(): Promise<string>;
 }
 
 type Proof = { binary?: string; version?: string } | { reason: string };
@@ -101,6 +109,14 @@ function withProvenBinary(config: ExecutionConfig, proven: string | undefined, e
   return { ...config, interpreter: { ...config.interpreter, binary: proven } };
 }
 
+async function proveEngine({ checkEngine }: Prober): Promise<Proof> {
+  if (!checkEngine) return { reason: "only workers start containers" };
+  return checkEngine().then(
+    (version) => ({ version }),
+    (error) => ({ reason: messageOf(error) }),
+  );
+}
+
 /** Never rejects: what goes wrong is the reason in its report. */
 export async function detectRuntime(
   runtime: RuntimeDefinition,
@@ -130,7 +146,10 @@ export async function detectRuntime(
       return [{ version: found, variant: version, config: withProvenBinary(config, proof.binary, prober.env) }];
     },
   );
-  const [proof, ...others] = await Promise.all([prove(runtime.distributions, base, prober), ...variants]);
+  const [proof, ...others] = await Promise.all([
+    ref === CONTAINER ? proveEngine(prober) : prove(runtime.distributions, base, prober),
+    ...variants,
+  ]);
   // A declared runtime counts whatever its check says; the check then only supplies the version.
   const own =
     "reason" in proof

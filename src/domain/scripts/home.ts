@@ -1,9 +1,11 @@
 import { randomBytes } from "node:crypto";
-import { mkdirSync } from "node:fs";
+import { existsSync, mkdirSync, readdirSync } from "node:fs";
 import { hostname } from "node:os";
 import { join } from "node:path";
 import { readIfPresent, writePrivateFile } from "../../platform/files.ts";
 import { tryLock } from "../../platform/lock.ts";
+import { childProcessLauncher } from "../../platform/process/launcher.ts";
+import { ProcessRunner } from "../../platform/process/runner.ts";
 
 /** A folder that one process at a time has to itself. */
 export interface Home {
@@ -26,5 +28,12 @@ export async function takeHome(parent: string): Promise<Home> {
     const idFile = join(path, "id");
     if (!readIfPresent(idFile)) writePrivateFile(idFile, randomBytes(4).toString("hex"));
     return { path, defaultName: `${hostname().split(".", 1)[0]}-${readIfPresent(idFile)}`, release: lock.release };
+  }
+}
+
+/** Ends the scripts that dead processes have left running from the homes under `parent`. */
+export async function endLeftoversIn(parent: string): Promise<void> {
+  for (const name of existsSync(parent) ? readdirSync(parent) : []) {
+    await new ProcessRunner(childProcessLauncher, join(parent, name, "processes"), 0).endLeftovers();
   }
 }

@@ -47,7 +47,12 @@ function shellVariables(parameters: JsonObject, secret: readonly string[]): Omit
  * value can become code.
  */
 export function invocationOf(
-  { interpreter, file, config, scratch }: PreparedScript,
+  {
+    interpreter,
+    file,
+    config,
+    scratch,
+  }: Pick<PreparedScript, "interpreter" | "file" | "config"> & { scratch: Pick<PreparedScript["scratch"], "write"> },
   code: string,
   values: { parameters: JsonObject; secret: readonly string[] },
 ): Invocation {

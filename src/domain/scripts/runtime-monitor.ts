@@ -6,7 +6,7 @@ import { chooseInstallation, type Detected, detectRuntime, type Installation, ty
 export class RuntimeMonitor {
   /** Names the definitions that it has been given. */
   tag = "";
-  private definitions: RuntimeDefinition[] = [];
+  definitions: RuntimeDefinition[] = [];
   private readonly detected = new Map<string, Detected>();
   /** By the ref and revision that is being checked. */
   private readonly checks = new Map<string, Promise<void>>();

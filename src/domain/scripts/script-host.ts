@@ -36,6 +36,7 @@ export interface HostOptions {
   passEnv: string[];
   fetchBundle(digest: string): Promise<Buffer | undefined>;
   onRuntimesChanged(): void;
+  checkEngine?(): Promise<string>;
 }
 
 export interface ScriptRef {
@@ -108,7 +109,13 @@ export class ScriptHost {
       mkdirSync(folder, { recursive: true });
     this.packs = new PackCache(join(home.path, "packs"), options.fetchBundle);
     this.inherited = inheritedVariables(process.env, passEnv);
-    const prober = { runner, signal, env: this.inherited, timeoutMs: config["worker.runtime_check_timeout"] * 1000 };
+    const prober = {
+      runner,
+      signal,
+      env: this.inherited,
+      checkEngine: options.checkEngine,
+      timeoutMs: config["worker.runtime_check_timeout"] * 1000,
+    };
     this.runtimes = new RuntimeMonitor(options.declaredRuntimes, prober, options.onRuntimesChanged);
     const env = inheritedVariables(process.env, [...passEnv, ...INSTALLER_VARIABLES]);
     this.environments = new Environments(
@@ -143,6 +150,18 @@ export class ScriptHost {
       this.uses.delete(folders);
       scratch.remove();
     }
+  }
+
+  /** Fetches the pack alone, and keeps its folder for as long as `use` takes. */
+  async withPack<T>(
+    { digest, pack_ref }: Pick<ScriptRef, "digest" | "pack_ref">,
+    signal: AbortSignal,
+    use: (folder: string) => Promise<T>,
+  ): Promise<T> {
+    const folder = await unlessAborted(this.packs.folderOf(digest, pack_ref), signal);
+    const folders = [folder];
+    this.uses.add(folders);
+    return use(folder).finally(() => this.uses.delete(folders));
   }
 
   async close(): Promise<void> {
@@ -187,9 +206,9 @@ export class ScriptHost {
 }
 
 /** The path in the pack that an entry point names, or nothing when it is inline code. */
-function entryPath(
+export function entryPath(
   packDir: string,
-  { folder, entrypoint, runtime_ref }: ScriptRef,
+  { folder, entrypoint, runtime_ref }: Pick<ScriptRef, "folder" | "entrypoint" | "runtime_ref">,
   config: ExecutionConfig,
 ): string | undefined {
   const path = posix.join(folder, entrypoint);

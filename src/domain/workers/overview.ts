@@ -42,3 +42,7 @@ export function healthOf(worker: WorkerState): (typeof HEALTH_STATES)[number] {
   if (worker.status === "error") return "incompatible";
   return worker.cordoned ? "cordoned" : worker.status;
 }
+
+export function runningOn({ counts }: WorkerState): number {
+  return Object.values(counts).reduce((total, count) => total + count, 0);
+}

@@ -1,4 +1,5 @@
 import type { Needs } from "../executions/plan.ts";
+import { CONTAINER } from "../runtimes/definition.ts";
 import { satisfies } from "../runtimes/versions.ts";
 import type { WorkerProfile } from "./protocol.ts";
 
@@ -33,8 +34,14 @@ export function whyUnplaceable(
     ),
     ...Object.entries(needs.labels).map(([name, value]) => `the label ${name}=${value}`),
   ];
+  // Unlike a language, an engine can be away or out of reach, and the worker knows why.
+  const engine = workers
+    .flatMap(({ runtimes }) => runtimes.find(({ ref }) => ref === CONTAINER && ref in needs.runtimes)?.reason ?? [])
+    .sort()[0];
   const having = wants.length > 0 ? ` with ${wants.join(" and ")}` : "";
-  return fit.length > 0 ? `every ${noun}${having} is cordoned or stopping` : `there is no active ${noun}${having}`;
+  return fit.length > 0
+    ? `every ${noun}${having} is cordoned or stopping`
+    : `there is no active ${noun}${having}${engine ? ` (${engine})` : ""}`;
 }
 
 /** Serves the lanes in turn, in the order given, and gives each execution to the fit worker that has the most free slots. */

@@ -43,6 +43,8 @@ export const WorkerProfile = v.object({
   incarnation: v.pipe(v.string(), v.regex(/^[\w-]+$/)),
   worker_type: v.string(),
   host: v.string(),
+  /** Of the container that it runs in, or the start of that id. */
+  container_id: v.optional(v.string()),
   worker_version: v.string(),
   max_concurrent_executions: v.number(),
   heartbeat_interval: v.number(),

@@ -28,6 +28,8 @@ export async function recordHeartbeat(
   const fields = {
     ...profile,
     worker_role,
+    container_id: profile.container_id ?? null,
+    how_lost: null,
     sequence: sequence ?? 0,
     wire_version,
     incompatible_reason,
@@ -90,11 +92,11 @@ export async function expireWorkers(db: Queryable, listeningSeconds: number, asO
   );
 }
 
-export async function markLost(db: Queryable, which: SQL): Promise<void> {
+export async function markLost(db: Queryable, which: SQL, how_lost: string | null = null): Promise<void> {
   const unreported_loss = sql`case when status = 'error' then unreported_loss else incarnation end`;
   await db
     .update(workers)
-    .set({ status: "inactive", unreported_loss, updated: sql`now()` })
+    .set({ status: "inactive", unreported_loss, how_lost, updated: sql`now()` })
     .where(and(ne(workers.status, "inactive"), which));
 }
 

@@ -1,5 +1,6 @@
 import { boolean, doublePrecision, integer, pgTable, text } from "drizzle-orm/pg-core";
 import { int8, json, primaryId, stamp } from "../../platform/db/columns.ts";
+import type { WorkerContainer } from "../../platform/docker/worker-container.ts";
 import type { RuntimeReport } from "./protocol.ts";
 
 export const workers = pgTable("workers", {
@@ -11,9 +12,12 @@ export const workers = pgTable("workers", {
   sequence: int8().notNull().default(0),
   /** A process that was lost, until `core.alert` has been emitted for it. */
   unreported_loss: text(),
+  /** Ends the sentence "The worker …". */
+  how_lost: text(),
   worker_type: text().notNull(),
   worker_role: text({ enum: ["action", "sensor"] }).notNull(),
   host: text().notNull(),
+  container_id: text(),
   worker_version: text().notNull(),
   wire_version: text().notNull().default(""),
   incompatible_reason: text(),
@@ -28,4 +32,11 @@ export const workers = pgTable("workers", {
   last_heartbeat: stamp(),
   created: stamp(),
   updated: stamp(),
+});
+
+/** The running worker containers that executors see on their engines. */
+export const workerContainers = pgTable("worker_containers", {
+  id: text().primaryKey(),
+  facts: json().$type<WorkerContainer>().notNull(),
+  seen_at: stamp(),
 });

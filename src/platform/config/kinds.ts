@@ -1,3 +1,4 @@
+import * as v from "valibot";
 import { isObject, type Json, mapValues } from "../json.ts";
 
 /** What a setting accepts. Values come typed from YAML and as text from variables and flags. */
@@ -102,6 +103,16 @@ export function listOf(item: Kind<string>): Kind<string[]> {
     parse: (value) => {
       const items = list.parse(value);
       return items?.length && items.every((each) => item.parse(each) !== undefined) ? items : undefined;
+    },
+  };
+}
+
+export function fromSchema<T>(schema: v.GenericSchema<unknown, T>, accepts: string): Kind<T> {
+  return {
+    accepts,
+    parse: (value) => {
+      const parsed = v.safeParse(schema, value);
+      return parsed.success ? parsed.output : undefined;
     },
   };
 }

@@ -4,6 +4,7 @@ import { readIfPresent } from "../files.ts";
 import { isObject, type Json, type JsonPath, preview } from "../json.ts";
 import { didYouMean } from "../text.ts";
 import { parseYamlFile } from "../yaml.ts";
+import { type Entry, resolvePools } from "./load-pools.ts";
 import { ALIASES, type Config, type Setting, type SettingKey, settings } from "./settings.ts";
 
 export interface ConfigSources {
@@ -14,17 +15,15 @@ export interface ConfigSources {
   flags?: { key: SettingKey; flag: string; value: string | undefined }[];
 }
 
-interface Entry {
-  key: string;
-  value: Json;
-  source: string;
-}
-
 const known: ReadonlyMap<string, Setting<unknown>> = new Map(Object.entries(settings));
 const PREFIX = "ATTUNE__";
 
 function isSection(key: string): boolean {
   return [...known.keys()].some((candidate) => candidate.startsWith(`${key}.`));
+}
+
+function isOfPool(key: string): boolean {
+  return key === "pools" || key.startsWith("pools.");
 }
 
 function fileEntries(path: string, required: boolean): Entry[] {
@@ -42,7 +41,7 @@ function fileEntries(path: string, required: boolean): Entry[] {
   if (!isObject(file.value)) throw invalid(`${path}:1: the configuration must be a map of 'key: value' lines`);
   const flatten = (value: Json, at: JsonPath): Entry[] => {
     const key = at.join(".").toLowerCase();
-    if (isObject(value) && (at.length === 0 || isSection(key))) {
+    if (isObject(value) && (at.length === 0 || isSection(key) || (isOfPool(key) && at.length <= 2))) {
       return Object.entries(value).flatMap(([name, child]) => flatten(child, [...at, name]));
     }
     return value === null || value === "" ? [] : [{ key, value, source: `${path}:${file.lineOf(at)}` }];
@@ -67,7 +66,7 @@ function resolveEntries(entries: Entry[]): { config: Config; warnings: string[];
   const values: Record<string, unknown> = Object.fromEntries([...known].map(([key, { fallback }]) => [key, fallback]));
   const warnings: string[] = [];
   const errors = new Map<string, string>();
-  for (const { key: written, value, source } of entries) {
+  for (const { key: written, value, source } of entries.filter(({ key }) => !isOfPool(key))) {
     const key = Object.hasOwn(ALIASES, written) ? String(ALIASES[written]) : written;
     const kind = known.get(key)?.kind;
     const parent = key.slice(0, Math.max(0, key.lastIndexOf(".")));
@@ -86,7 +85,12 @@ function resolveEntries(entries: Entry[]): { config: Config; warnings: string[];
       warnings.push(`Unknown setting ${key} (from ${source}) is ignored${didYouMean(key, known.keys())}`);
     }
   }
-  return { config: values as Config, warnings, errors: [...errors.values()] };
+  const { pools, ...found } = resolvePools(entries.filter(({ key }) => isOfPool(key)));
+  return {
+    config: { ...values, pools } as Config,
+    warnings: [...warnings, ...found.warnings],
+    errors: [...errors.values(), ...found.errors],
+  };
 }
 
 /** Later wins: defaults, the file, the environment's own file beside it, variables, flags. */

@@ -1,4 +1,6 @@
+import { Cpus, Memory } from "../docker/fields.ts";
 import {
+  fromSchema,
   integer,
   type Kind,
   labels,
@@ -12,6 +14,7 @@ import {
   url,
   yesOrNo,
 } from "./kinds.ts";
+import type { PoolConfig } from "./pools.ts";
 
 export interface Setting<T> {
   kind: Kind<T>;
@@ -91,6 +94,14 @@ export const settings = {
   "worker.runtime_check_timeout": setting(seconds(0.1, 300), 10),
   "worker.launcher": setting(oneOf("auto", "child_process"), "auto"),
   "worker.pass_env": setting(list, []),
+  "docker.host": optional(text, "DOCKER_HOST"),
+  "docker.mode": setting(oneOf("auto", "off", "subscriber", "full"), "auto"),
+  "docker.labels": setting(labels, { "attune.worker": "true" }),
+  "docker.network": optional(text),
+  "docker.action_network": setting(text, "bridge"),
+  "docker.action_cpus": setting(fromSchema(Cpus, "a number of CPUs, such as 0.5"), 1),
+  "docker.action_memory": setting(fromSchema(Memory, "a size of 6m or more, such as 512m or 2g"), 1024 * MIB),
+
   "sensor.name": optional(name, "ATTUNE_SENSOR_NAME"),
   "sensor.capabilities.runtimes": optional(list, "ATTUNE_SENSOR_RUNTIMES"),
   "sensor.labels": setting(labels, {}),
@@ -104,7 +115,9 @@ export const settings = {
 };
 
 export type SettingKey = keyof typeof settings;
-export type Config = { [Key in SettingKey]: (typeof settings)[Key]["fallback"] };
+export type Config = { [Key in SettingKey]: (typeof settings)[Key]["fallback"] } & {
+  pools: Record<string, PoolConfig>;
+};
 
 /** Other names under which a setting is also read. */
 export const ALIASES: Record<string, SettingKey> = {

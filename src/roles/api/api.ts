@@ -17,6 +17,7 @@ import { identityRoutes } from "./routes/identities.ts";
 import { keyRoutes } from "./routes/keys.ts";
 import { packInstallRoutes } from "./routes/pack-install.ts";
 import { packRoutes } from "./routes/packs.ts";
+import { poolRoutes } from "./routes/pools.ts";
 import { referenceRoutes } from "./routes/reference.ts";
 import { ruleRoutes } from "./routes/rules.ts";
 import { runtimeRoutes } from "./routes/runtimes.ts";
@@ -44,6 +45,7 @@ const RESOURCES = [
   executionLogRoutes,
   keyRoutes,
   workerRoutes,
+  poolRoutes,
   identityRoutes,
   apiTokenRoutes,
   sensorTokenRoutes,

@@ -10,8 +10,10 @@ import { recordHeartbeat, recordIncompatible } from "../../domain/workers/regist
 import { Link, type Sender } from "../../platform/bus/link.ts";
 import { pause } from "../../platform/timing.ts";
 import { AttachedWorkers } from "./attached-workers.ts";
+import { ContainerWatch } from "./container-watch.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { addClusterGauges, startRetention } from "./housekeeping.ts";
+import { startPools } from "./pools.ts";
 import { Reports } from "./reports.ts";
 import { Sweeper } from "./sweeper.ts";
 
@@ -22,6 +24,8 @@ export async function startExecutor(engine: Engine): Promise<Role> {
   const reports = new Reports(engine, link);
   const dispatcher = new Dispatcher(engine, link, workers);
   const sweeper = new Sweeper(engine, link, reports);
+  const containers = new ContainerWatch(engine, () => sweeper.loop.wake());
+  await containers.start();
 
   /** Brings the database and the worker to agree on what the worker holds. */
   async function onHeartbeat(beat: wire.Heartbeat, { version }: Sender): Promise<wire.HeartbeatReply> {
@@ -35,7 +39,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
       announceExecutions(link, await requeue(db, unstarted, true));
       wakeExecutors(link);
     }
-    const stored = await recordHeartbeat(db, beat, "action", version);
+    const stored = await recordHeartbeat(db, beat, "action", containers.barredVersion(beat.worker) ?? version);
     if (!stored || beat.state === "stopped") {
       workers.detach(incarnation);
       return { superseded: !stored, cancel: [] };
@@ -44,7 +48,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
       log.info({ worker: name }, "A worker registered");
       await sweeper.abandonOrphans();
     }
-    worker.takesWork = beat.state === "active" && !stored.cordoned;
+    worker.takesWork = stored.status === "active" && !stored.cordoned;
     dispatcher.loop.wake();
 
     const held = new Set(beat.held.map(({ execution, attempt }) => `${execution}.${attempt}`));
@@ -111,14 +115,18 @@ export async function startExecutor(engine: Engine): Promise<Role> {
   dispatcher.loop.start();
   sweeper.loop.start();
   addClusterGauges(engine);
+  const stopPools = startPools(engine, containers, link.address);
   const stopRetention = startRetention(engine);
   link.notify(wire.ALL_WORKERS, wire.rollCall, {});
 
   return {
     trouble: () => (sweeper.loop.healthy ? undefined : "it cannot reach the database or the bus"),
-    stop: async () => {
+    stop: async (hurry) => {
+      await dispatcher.stop();
+      // A pool's members still need an executor to take their leave from.
+      await stopPools(hurry);
       stopBeingFound();
-      await Promise.all([dispatcher.stop(), sweeper.loop.stop(), stopRetention()]);
+      await Promise.all([sweeper.loop.stop(), stopRetention(), containers.stop()]);
       link.close();
       link.notify(wire.ALL_WORKERS, wire.rollCall, {});
     },

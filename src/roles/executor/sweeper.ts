@@ -11,6 +11,7 @@ import { Loop } from "../../platform/loop.ts";
 import type { Reports } from "./reports.ts";
 
 const SWEEP_MS = 500;
+const SILENT = "stopped sending heartbeats";
 const ECHO_TIMEOUT_MS = 3000;
 const echo = topic("echo", v.null(), v.null());
 
@@ -40,10 +41,12 @@ export class Sweeper {
   }
 
   async abandonOrphans(): Promise<void> {
-    const endings = (await orphanedAttempts(this.engine.db)).map(({ worker, replaced, ...attempt }): Ending => {
-      const reason = `Its worker ${worker} ${replaced ? "was restarted" : "stopped sending heartbeats"} before reporting a result; the script may have run in part or in full`;
-      return { ...attempt, status: "abandoned", reason, result: { succeeded: false, error: reason } };
-    });
+    const endings = (await orphanedAttempts(this.engine.db)).map(
+      ({ worker, replaced, how_lost, ...attempt }): Ending => {
+        const reason = `Its worker ${worker} ${replaced ? "was restarted" : (how_lost ?? SILENT)} before reporting a result; the script may have run in part or in full`;
+        return { ...attempt, status: "abandoned", reason, result: { succeeded: false, error: reason } };
+      },
+    );
     if (endings.length > 0) await this.reports.end(endings);
   }
 
@@ -75,7 +78,7 @@ export class Sweeper {
   private async reportLosses(): Promise<void> {
     for (const worker of await unreportedLosses(this.engine.db)) {
       const { id, name, worker_role, host, last_heartbeat, unreported_loss: lost, incarnation } = worker;
-      const summary = `The worker ${name} ${lost === incarnation ? "stopped sending heartbeats" : "was restarted without having stopped cleanly"}`;
+      const summary = `The worker ${name} ${lost === incarnation ? (worker.how_lost ?? SILENT) : "was restarted without having stopped cleanly"}`;
       const component = { component_type: "worker", component_id: id, component_ref: name, worker_role } as const;
       const details = { host, last_heartbeat: last_heartbeat.toISOString() };
       const alert = { ...component, failure_type: "worker_lost", summary, details };

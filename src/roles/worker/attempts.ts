@@ -1,9 +1,8 @@
-import type { ScriptHost } from "../../domain/scripts/script-host.ts";
 import * as wire from "../../domain/workers/protocol.ts";
 import type { Config } from "../../platform/config/settings.ts";
 import { Capture, type SendPiece } from "./capture.ts";
 import type { Interruption } from "./outcome.ts";
-import { perform } from "./perform.ts";
+import { perform, type Runners } from "./perform.ts";
 import type { Uplink } from "./uplink.ts";
 
 /**
@@ -38,13 +37,13 @@ export class Attempts {
   /** Finished attempts and refused deliveries, each with the heartbeat of that time, oldest first. */
   private readonly finished = new Map<string, number>();
   private readonly config: Config;
-  private readonly host: ScriptHost;
+  private readonly runners: Runners;
   private readonly uplink: Uplink;
   private readonly incarnation: string;
 
-  constructor(config: Config, host: ScriptHost, uplink: Uplink, incarnation: string) {
+  constructor(config: Config, runners: Runners, uplink: Uplink, incarnation: string) {
     this.config = config;
-    this.host = host;
+    this.runners = runners;
     this.uplink = uplink;
     this.incarnation = incarnation;
   }
@@ -117,7 +116,7 @@ export class Attempts {
     const interrupt = new AbortController();
     if (task.cancelled) interrupt.abort(CANCELLED);
     const started = performance.now();
-    const ran = perform(this.host, task, [stdout, stderr], interrupt.signal);
+    const ran = perform(this.runners, task, [stdout, stderr], interrupt.signal);
 
     const report = async (): Promise<void> => {
       const outcome = await ran;

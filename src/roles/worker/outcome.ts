@@ -23,6 +23,8 @@ export interface Run {
   durationMs: number;
   /** A built-in action's result, which needs no parsing. */
   data?: Json;
+  /** Why it failed, when its own output cannot tell. */
+  cause?: string;
 }
 
 function asJson(text: string): Json[] {
@@ -91,11 +93,11 @@ export function outcomeOf(
   };
   if (data !== undefined) result.data = data;
   else if (stdout.text !== "") result.stdout = stdout.text;
-  if (!succeeded) result.error = interruption?.reason ?? failureText(stderr.text, run.exit);
+  if (!succeeded) result.error = interruption?.reason ?? run.cause ?? failureText(stderr.text, run.exit);
   if (/\S/.test(stderr.text)) result.stderr_log = `/api/v1/executions/${task.execution}/logs/stderr`;
   return {
     status: interruption?.status ?? (succeeded ? "completed" : "failed"),
-    reason: interruption?.reason ?? null,
+    reason: interruption?.reason ?? run.cause ?? null,
     result: { ...result, ...marks(stdout), ...marks(stderr) },
   };
 }

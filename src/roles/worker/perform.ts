@@ -1,3 +1,4 @@
+import { CONTAINER } from "../../domain/runtimes/definition.ts";
 import { BUILT_IN_PREFIX } from "../../domain/runtimes/resolve.ts";
 import { invocationOf } from "../../domain/scripts/invocation.ts";
 import type { PreparedScript, ScriptHost } from "../../domain/scripts/script-host.ts";
@@ -8,8 +9,14 @@ import { StartError } from "../../platform/process/runner.ts";
 import { withTimeLimit } from "../../platform/timing.ts";
 import { builtins } from "./builtins/index.ts";
 import type { Capture } from "./capture.ts";
+import type { ContainerActions } from "./container-actions.ts";
 import { type Interruption, outcomeOf, type Run } from "./outcome.ts";
 import { deliverParameters } from "./parameters.ts";
+
+export interface Runners {
+  host: ScriptHost;
+  containers: ContainerActions;
+}
 
 type Captures = [stdout: Capture, stderr: Capture];
 /** An action that is ready to start. */
@@ -48,18 +55,18 @@ function prepareBuiltin({ plan, parameters, depth }: Task, [stdout, stderr]: Cap
   };
 }
 
-function prepareScript(host: ScriptHost, script: PreparedScript, task: Task, [stdout, stderr]: Captures): Start {
+function outputTo([stdout, stderr]: Captures): Record<"stdout" | "stderr", (chunk: Buffer) => void> {
+  return { stdout: (chunk) => stdout.write(chunk), stderr: (chunk) => stderr.write(chunk) };
+}
+
+function prepareScript(host: ScriptHost, script: PreparedScript, task: Task, captures: Captures): Start {
   const invocation = invocationOf(script, task.plan.entrypoint, {
     parameters: task.parameters,
     secret: task.secret_parameters,
   });
   const delivery = deliverParameters(task, script.scratch.write);
   const env = { ...invocation.env, ...script.env, ...task.env_vars, ...delivery.env, ...identityVariables(task) };
-  const streams = {
-    stdin: invocation.stdinLead + delivery.stdin,
-    stdout: (chunk: Buffer) => stdout.write(chunk),
-    stderr: (chunk: Buffer) => stderr.write(chunk),
-  };
+  const streams = { stdin: invocation.stdinLead + delivery.stdin, ...outputTo(captures) };
   return async (signal) => ({
     exit: await host.runner.run({ argv: invocation.argv, cwd: script.cwd, env }, { ...streams, signal }),
   });
@@ -67,7 +74,7 @@ function prepareScript(host: ScriptHost, script: PreparedScript, task: Task, [st
 
 /** Runs one attempt to its end, and never throws. `interrupt` aborts with an Interruption as its reason. */
 export async function perform(
-  host: ScriptHost,
+  runners: Runners,
   task: Task,
   captures: Captures,
   interrupt: AbortSignal,
@@ -90,6 +97,12 @@ export async function perform(
     interrupt.throwIfAborted();
     const { runtime_ref, needs } = task.plan;
     if (runtime_ref === null) return await run(prepareBuiltin(task, captures));
+    const { host, containers } = runners;
+    if (runtime_ref === CONTAINER) {
+      return await containers.with(task, identityVariables(task), interrupt, (start) =>
+        run((signal) => start({ ...outputTo(captures), signal })),
+      );
+    }
     const script = { ...task.plan, runtime_ref, folder: "actions", version: needs.runtimes[runtime_ref] ?? "*" };
     return await host.withScript(script, interrupt, (prepared) => run(prepareScript(host, prepared, task, captures)));
   } catch (error) {

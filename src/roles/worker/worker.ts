@@ -8,13 +8,15 @@ import { version } from "../../platform/installation.ts";
 import { Loop } from "../../platform/loop.ts";
 import { settlesWithin } from "../../platform/timing.ts";
 import { Attempts } from "./attempts.ts";
+import { ContainerActions } from "./container-actions.ts";
+import { ownContainerId } from "./own-container.ts";
 import { Uplink } from "./uplink.ts";
 
 /** How long a stopping worker tries to hand in the results of scripts that it had to end. */
 const LAST_REPORTS_MS = 5000;
 
 export async function startWorker({ config, log, bus, metrics }: Basics): Promise<Role> {
-  const host = await ScriptHost.open({
+  const host: ScriptHost = await ScriptHost.open({
     config,
     log,
     homes: "workers",
@@ -25,13 +27,16 @@ export async function startWorker({ config, log, bus, metrics }: Basics): Promis
       return bundle === null ? undefined : Buffer.from(bundle, "base64");
     },
     onRuntimesChanged: () => heartbeats.wake(),
+    checkEngine: () => containers.checkEngine(),
   });
+  const containers = new ContainerActions(config, host);
+  const container_id = config["worker.worker_type"] === "container" ? ownContainerId() : undefined;
   const name = config["worker.name"] ?? host.home.defaultName;
   const incarnation = randomUUID();
   const intervalMs = config["worker.heartbeat_interval"] * 1000;
   const link = new Link(bus, wire.workerAddress(name, incarnation), log);
   const uplink = new Uplink(link, () => heartbeats.wake());
-  const attempts = new Attempts(config, host, uplink, incarnation);
+  const attempts = new Attempts(config, { host, containers }, uplink, incarnation);
   const heartbeats = new Loop("Reaching an executor", log, beat);
 
   let state: wire.Heartbeat["state"] = "active";
@@ -56,6 +61,7 @@ export async function startWorker({ config, log, bus, metrics }: Basics): Promis
         incarnation,
         worker_type: config["worker.worker_type"],
         host: hostname(),
+        container_id,
         worker_version: version,
         max_concurrent_executions: config["worker.max_concurrent_tasks"],
         heartbeat_interval: config["worker.heartbeat_interval"],

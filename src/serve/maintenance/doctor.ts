@@ -4,6 +4,8 @@ import { dirname, join } from "node:path";
 import { runtimeFile } from "../../domain/packs/file-shapes.ts";
 import { PackSource } from "../../domain/packs/pack-source.ts";
 import { readPackFolder } from "../../domain/packs/read-folder.ts";
+import { checkPools, discoveryMode } from "../../domain/pools/check.ts";
+import { CONTAINER } from "../../domain/runtimes/definition.ts";
 import { detectRuntime } from "../../domain/scripts/detection.ts";
 import { inheritedVariables } from "../../domain/scripts/variables.ts";
 import { readVault } from "../../domain/secrets/vault.ts";
@@ -14,6 +16,7 @@ import type { Config } from "../../platform/config/settings.ts";
 import type { Database } from "../../platform/db/connect.ts";
 import { postgresBinaries } from "../../platform/db/embedded-binaries.ts";
 import { appliedMigration, checkServer, latestMigration } from "../../platform/db/migrate.ts";
+import { DockerEngine } from "../../platform/docker/engine.ts";
 import { codeOf, messageOf } from "../../platform/errors.ts";
 import { installRoot } from "../../platform/installation.ts";
 import { childOf, toText } from "../../platform/json.ts";
@@ -109,7 +112,7 @@ async function checkBus(config: Config, roles: Set<RoleName>): Promise<Finding[]
   const log = createLog("silent", "json");
   const bus = await connectNats(config, log, inboxOf(config, roles));
   try {
-    const name = config["worker.name"] ?? "doctor";
+    const name = config["worker.name"] ?? "unnamed";
     await new Link(bus, workerAddress(name, "doctor"), log).call(EXECUTORS, discover, {}, EXECUTOR_WAIT_MS);
     return [ok("bus", "NATS accepts the connection, and an executor answers")];
   } catch (error) {
@@ -139,6 +142,7 @@ async function checkRuntimes(config: Config): Promise<Finding[]> {
   const checks = source
     .yamlFilesIn("runtimes")
     .flatMap((file) => source.parse(file, runtimeFile)?.value ?? [])
+    .filter(({ ref }) => ref !== CONTAINER)
     .map(async (runtime) => {
       const { report } = await detectRuntime(
         { ...runtime, name: runtime.name ?? runtime.ref, versions: [], revision: 0 },
@@ -154,12 +158,19 @@ async function checkRuntimes(config: Config): Promise<Finding[]> {
   return Promise.all(checks).finally(() => rmSync(records, { recursive: true, force: true }));
 }
 
+async function checkDocker(config: Config): Promise<Finding[]> {
+  checkPools(config);
+  if (discoveryMode(config) === "off") return [];
+  return [ok("docker", `The engine answers, with version ${await new DockerEngine(config["docker.host"]).version()}`)];
+}
+
 /** Checks what `attune serve` with these roles would need on this machine, without changing anything. */
 export async function examine(config: Config, roles: Set<RoleName>): Promise<Finding[]> {
   const checks = {
     disk: checkDisk,
     ...(usesDatabase(roles) ? { secrets: checkSecrets, database: checkDatabase } : {}),
     bus: () => checkBus(config, roles),
+    ...(roles.has("executor") ? { docker: checkDocker } : {}),
     runtime: checkRuntimes,
   };
   return (await Promise.all(Object.entries(checks).map(([name, check]) => attempt(name, () => check(config))))).flat();

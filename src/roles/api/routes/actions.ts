@@ -2,8 +2,10 @@ import * as v from "valibot";
 import * as field from "../../../domain/catalog/fields.ts";
 import { actions } from "../../../domain/catalog/tables.ts";
 import { demandDelegation } from "../../../domain/identity/delegation.ts";
-import { NATIVE } from "../../../domain/runtimes/definition.ts";
+import { CONTAINER, NATIVE } from "../../../domain/runtimes/definition.ts";
 import { runtimeOfScript } from "../../../domain/runtimes/resolve.ts";
+import { ImageName } from "../../../platform/docker/fields.ts";
+import { invalid } from "../../../platform/errors.ts";
 import { AnyObject, keyword } from "../../../platform/shapes.ts";
 import type { Api, Route } from "../route.ts";
 import { integer, nullable } from "../shapes.ts";
@@ -19,6 +21,8 @@ const Update = v.object({
   output_format: v.nullish(keyword(field.OUTPUT_FORMATS)),
   timeout_seconds: patchable(field.Timeout),
   retry: patchable(field.Retry),
+  image: patchable(ImageName),
+  container: patchable(field.ContainerOptions),
   required_worker_runtimes: v.nullish(field.Labels),
   default_execution_permission_set_refs: v.nullish(field.Names),
   accesses_mcp: v.nullish(v.boolean()),
@@ -50,6 +54,8 @@ export function actionRoutes(api: Api): Route[] {
       param_schema: null,
       out_schema: null,
       workflow_file: null,
+      image: null,
+      container: null,
       parameter_delivery: "stdin",
       parameter_format: "json",
       output_format: "text",
@@ -66,8 +72,11 @@ export function actionRoutes(api: Api): Route[] {
     finish: (action, { snapshot, caller, changes, isNew }) => {
       // Whoever changes an action decides what its token is used for.
       demandDelegation(caller, snapshot, action.default_execution_permission_set_refs);
-      if (!isNew && changes.runtime_ref === undefined && !changes.entrypoint) return action;
-      const runtime_ref = runtimeOfScript(snapshot.runtimes, action);
+      const keepsRuntime = !isNew && changes.runtime_ref === undefined && !changes.entrypoint;
+      const named = { ...action, runtime_ref: action.runtime_ref ?? (action.image ? CONTAINER : null) };
+      const runtime_ref = keepsRuntime ? action.runtime_ref : runtimeOfScript(snapshot.runtimes, named);
+      if (runtime_ref === CONTAINER && !action.image)
+        throw invalid("image: is required for an action that runs in a container");
       const output_format = changes.output_format ?? (isNew && runtime_ref === NATIVE ? "json" : action.output_format);
       return { ...action, runtime_ref, output_format };
     },

@@ -3,16 +3,19 @@ import type { Snapshot } from "../../../domain/catalog/snapshot.ts";
 import { allows, demand, type Principal } from "../../../domain/identity/access.ts";
 import type { Permission } from "../../../domain/identity/grants.ts";
 import { shortName } from "../../../domain/runtimes/definition.ts";
+import { knownContainers, runsIn } from "../../../domain/workers/containers.ts";
 import {
   HEALTH_STATES,
   healthOf,
   isStale,
+  runningOn,
   setCordon,
   type WorkerState,
   workerStates,
 } from "../../../domain/workers/overview.ts";
 import { ALL_WORKERS, rollCall } from "../../../domain/workers/protocol.ts";
 import { workers } from "../../../domain/workers/tables.ts";
+import type { WorkerContainer } from "../../../platform/docker/worker-container.ts";
 import { notFound } from "../../../platform/errors.ts";
 import { childOf, toText } from "../../../platform/json.ts";
 import { keyword, shortText } from "../../../platform/shapes.ts";
@@ -25,6 +28,7 @@ const HIDDEN = [
   "previous_incarnation",
   "sequence",
   "unreported_loss",
+  "how_lost",
   "runtimes",
   "lease_seconds",
   "counts",
@@ -32,6 +36,18 @@ const HIDDEN = [
 const LOAD = ["requested", "scheduling", "scheduled", "running", "canceling"];
 
 const shape = rowShape("Worker", workers, HIDDEN, {
+  id: { ...nullable(integer), description: "Null for a container whose worker has not registered" },
+  container: nullable(
+    object({
+      id: text,
+      name: text,
+      image: text,
+      network: nullable(text),
+      address: nullable(text),
+      health: nullable(text),
+      pool: nullable(text),
+    }),
+  ),
   port: nullable(integer),
   heartbeat_age_seconds: integer,
   heartbeat_stale: flag,
@@ -43,19 +59,79 @@ const shape = rowShape("Worker", workers, HIDDEN, {
   ),
 });
 
-function view(worker: WorkerState, { runtimes }: Snapshot): object {
+/** A container whose worker has never been heard from, in the form of one that is offline. */
+function unregistered({
+  id,
+  name,
+  hostname,
+  wire_version,
+  incompatible_reason,
+  started_at,
+}: WorkerContainer): WorkerState {
+  const started = new Date(started_at);
+  const facts = {
+    name,
+    host: hostname,
+    container_id: id,
+    wire_version,
+    incompatible_reason,
+    created: started,
+    updated: started,
+    last_heartbeat: started,
+  };
+  const unknown = {
+    id: 0,
+    incarnation: "",
+    previous_incarnation: null,
+    sequence: 0,
+    unreported_loss: null,
+    how_lost: null,
+    worker_version: "",
+  };
+  const idle = {
+    max_concurrent_executions: 0,
+    labels: {},
+    runtimes: [],
+    cordoned: false,
+    cordon_reason: null,
+    lease_seconds: 0,
+    counts: {},
+  };
+  const heartbeat_age_seconds = Math.max(0, (Date.now() - started.getTime()) / 1000);
+  return {
+    ...facts,
+    ...unknown,
+    ...idle,
+    heartbeat_age_seconds,
+    worker_type: "container",
+    worker_role: "action",
+    status: incompatible_reason ? "error" : "inactive",
+  };
+}
+
+function stateOf(worker: WorkerState): string {
+  if (worker.id !== 0) return healthOf(worker);
+  return worker.incompatible_reason ? "incompatible" : "unregistered";
+}
+
+function view(worker: WorkerState, { runtimes }: Snapshot, containers: WorkerContainer[]): object {
+  const found = containers.find((each) => runsIn(worker, each));
   const { counts, max_concurrent_executions } = worker;
   const hintOf = (ref: string): string | null => {
     const installation = runtimes.get(ref)?.installation ?? null;
     return toText(childOf(installation, "hint") ?? installation) || null;
   };
-  const total_active = Object.values(counts).reduce((total, count) => total + count, 0);
+  const total_active = runningOn(worker);
   return {
     ...without(worker, HIDDEN),
+    id: worker.id || null,
+    container: found
+      ? without(found, ["hostname", "started_at", "runtimes", "wire_version", "incompatible_reason", "labels"])
+      : null,
     port: null,
     heartbeat_age_seconds: Math.floor(worker.heartbeat_age_seconds),
     heartbeat_stale: isStale(worker),
-    health_state: healthOf(worker),
+    health_state: stateOf(worker),
     supported_runtimes: worker.runtimes
       .filter(({ available }) => available)
       .map(({ ref, versions }) => ({ ref, name: shortName(ref), versions })),
@@ -75,7 +151,7 @@ export function workerRoutes({ db, catalog, link }: Api): Route[] {
     const worker = (await workerStates(db)).find((each) => each.id === id);
     if (!worker) throw notFound("Worker", id);
     demand(caller, permission, { id, ref: worker.name });
-    return view(worker, await catalog.current());
+    return view(worker, await catalog.current(), await knownContainers(db));
   }
 
   async function cordon(caller: Principal, id: number, cordoned: boolean, reason: string | null): Promise<object> {
@@ -94,7 +170,7 @@ export function workerRoutes({ db, catalog, link }: Api): Route[] {
         role: v.optional(keyword(["action", "sensor"])),
         status: v.optional(keyword(["active", "inactive", "busy", "error"])),
         cordoned: v.optional(FlagText),
-        health_state: v.optional(keyword([...HEALTH_STATES, "inactive", "error"])),
+        health_state: v.optional(keyword([...HEALTH_STATES, "inactive", "error", "unregistered"])),
       }),
       reply: paged(shape),
       handle: async ({ caller, query }) => {
@@ -104,12 +180,14 @@ export function workerRoutes({ db, catalog, link }: Api): Route[] {
             [query.role, worker.worker_role],
             [query.status, worker.status],
             [query.cordoned, worker.cordoned],
-            [query.health_state, healthOf(worker)],
+            [query.health_state, stateOf(worker)],
           ].every(([asked, actual]) => (asked ?? actual) === actual);
-        const rows = (await workerStates(db)).filter(
+        const [registered, containers] = await Promise.all([workerStates(db), knownContainers(db)]);
+        const strangers = containers.filter((each) => !registered.some((worker) => runsIn(worker, each)));
+        const rows = [...registered, ...strangers.map(unregistered)].filter(
           (worker) => wanted(worker) && allows(caller, "workers:read", { id: worker.id, ref: worker.name }),
         );
-        return listReply(query, rows, (worker) => view(worker, snapshot));
+        return listReply(query, rows, (worker) => view(worker, snapshot, containers));
       },
     }),
     route("GET workers/{id}", "workers:read", {

@@ -1,0 +1,92 @@
+import {
+  createContainer,
+  ensureImage,
+  inspectContainer,
+  lastLogLines,
+  removeContainer,
+  resourcesOf,
+  stopContainer,
+  variableList,
+} from "../../platform/docker/containers.ts";
+import { type DockerEngine, DockerError } from "../../platform/docker/engine.ts";
+import type { Limits } from "../../platform/docker/fields.ts";
+import { describeContainer, LABELS, type WorkerContainer } from "../../platform/docker/worker-container.ts";
+import { pause } from "../../platform/timing.ts";
+import {
+  LOG_LINES,
+  STOP_MARGIN_SECONDS,
+  type StartedWorker,
+  startFailure,
+  USUAL_DRAIN_SECONDS,
+  type WorkerProcess,
+  type WorkerSpec,
+} from "./worker-process.ts";
+
+export interface DockerWorkerSpec extends WorkerSpec, Limits {
+  image: string;
+  /** A bridge, or in a Swarm an attachable overlay. */
+  network?: string;
+  labels?: Record<string, string>;
+  volumes?: string[];
+}
+
+const POLL_MS = 100;
+
+/** A worker in a container. */
+export class DockerWorker implements WorkerProcess {
+  readonly name: string;
+  private readonly engine: DockerEngine;
+  private readonly spec: DockerWorkerSpec;
+  /** It is only ever touched by this id. A name may be someone else's. */
+  private id: string | undefined;
+
+  /** With `id`, it stands for a container that was started earlier. */
+  constructor(engine: DockerEngine, spec: DockerWorkerSpec, id?: string) {
+    [this.engine, this.spec, this.name, this.id] = [engine, spec, spec.name, id];
+  }
+
+  async start(signal?: AbortSignal): Promise<StartedWorker> {
+    const { engine, name, spec } = this;
+    await ensureImage(engine, spec.image);
+    signal?.throwIfAborted();
+    const id = await createContainer(engine, name, {
+      Image: spec.image,
+      Env: variableList({ ...spec.env, ATTUNE_WORKER_NAME: name }),
+      Labels: { [LABELS.worker]: "true", [LABELS.name]: name, ...spec.labels },
+      HostConfig: { ...resourcesOf(spec), NetworkMode: spec.network, Binds: spec.volumes },
+    });
+    this.id = id;
+    try {
+      await engine.call((docker) => docker.getContainer(id).start());
+      const container = await this.untilHealthy(id, signal);
+      return { name, address: container.address, container };
+    } catch (error) {
+      // It may have been given work already.
+      await this.stop(0).catch(() => {});
+      throw error;
+    }
+  }
+
+  async stop(drainSeconds: number = USUAL_DRAIN_SECONDS): Promise<void> {
+    if (!this.id) return;
+    await stopContainer(this.engine, this.id, drainSeconds + STOP_MARGIN_SECONDS);
+    await removeContainer(this.engine, this.id);
+  }
+
+  private async untilHealthy(id: string, signal: AbortSignal | undefined): Promise<WorkerContainer> {
+    const { network, startSeconds } = this.spec;
+    for (const deadline = performance.now() + startSeconds * 1000; ; await pause(POLL_MS, signal)) {
+      signal?.throwIfAborted();
+      const info = await inspectContainer(this.engine, id);
+      if (!info) throw new DockerError(`The container ${this.name} was removed while it was starting`);
+      const container = describeContainer(info, network) ?? describeContainer(info);
+      if (container && (container.health ?? "healthy") === "healthy") return container;
+      if (container?.health === "starting" && performance.now() < deadline) continue;
+      const ended = info.State.OOMKilled ? "ran out of memory" : `exited with code ${info.State.ExitCode}`;
+      const ailing =
+        container?.health === "starting" ? `was not healthy within ${startSeconds} s` : `became ${container?.health}`;
+      const log = await lastLogLines(this.engine, id, LOG_LINES).catch(() => "");
+      throw new DockerError(startFailure(this.name, container ? ailing : ended, log));
+    }
+  }
+}

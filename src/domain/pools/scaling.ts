@@ -1,0 +1,71 @@
+import type { PoolConfig } from "../../platform/config/pools.ts";
+import type { Needs } from "../executions/plan.ts";
+import { canTake } from "../workers/placement.ts";
+import type { WorkerProfile } from "../workers/protocol.ts";
+
+export type MemberState = {
+  name: string;
+  phase: "starting" | "ready" | "cordoned" | "draining" | "dead";
+  /** Its executions. */
+  running: number;
+  idleSeconds: number;
+  /** Whether the pool's settings or image have changed since it was made. */
+  outdated: boolean;
+};
+
+/** How many waiting executions the pool could take, beyond those that other workers have room for. */
+export function unservedDemand(
+  lanes: { needs: Needs; count: number }[],
+  serves: (needs: Needs) => boolean,
+  others: (Pick<WorkerProfile, "runtimes" | "labels"> & { free: number })[],
+): number {
+  const free = others.map((worker) => ({ ...worker }));
+  let demand = 0;
+  for (const { needs, count } of lanes.filter((lane) => serves(lane.needs))) {
+    let left = count;
+    for (const worker of free.filter((each) => canTake(each, needs))) {
+      const taken = Math.min(left, Math.max(0, worker.free));
+      worker.free -= taken;
+      left -= taken;
+    }
+    demand += left;
+  }
+  return demand;
+}
+
+/** One step towards the size that the pool should have. Members never number more than `max`, draining ones included. */
+export function decide(
+  {
+    min,
+    max,
+    max_concurrent_tasks: slots,
+    idle_timeout,
+  }: Pick<PoolConfig, "min" | "max" | "max_concurrent_tasks" | "idle_timeout">,
+  members: MemberState[],
+  waiting: number,
+): { wanted: number; start: number; stop: string[] } {
+  const inPhase = (...phases: MemberState["phase"][]): MemberState[] =>
+    members.filter(({ phase }) => phases.includes(phase));
+  const serving = inPhase("starting", "ready");
+  const load = serving.reduce((total, { running }) => total + running, waiting);
+  const wanted = Math.max(min, Math.min(max, Math.ceil(load / slots)));
+
+  const leastNeeded = inPhase("ready").sort((a, b) => a.running - b.running || b.idleSeconds - a.idleSeconds);
+  const idle = leastNeeded.filter(({ running, idleSeconds }) => running === 0 && idleSeconds >= idle_timeout);
+  const leaving = new Set([
+    ...idle.slice(0, Math.max(0, serving.length - wanted)),
+    ...leastNeeded.slice(0, Math.max(0, serving.length - max)),
+  ]);
+  // Outdated members go one at a time, so that the pool keeps working and a broken image takes only one with it.
+  const outdated = leastNeeded.find((member) => member.outdated);
+  if (
+    outdated &&
+    leaving.size === 0 &&
+    serving.length >= wanted &&
+    inPhase("starting", "draining", "dead").length === 0
+  )
+    leaving.add(outdated);
+
+  const start = Math.max(0, Math.min(wanted - (serving.length - leaving.size), max - members.length));
+  return { wanted, start, stop: [...inPhase("dead"), ...leaving].map(({ name }) => name) };
+}

@@ -1,0 +1,43 @@
+import * as v from "valibot";
+import { type Json, withValueAt } from "../json.ts";
+import { problemsOf } from "../shapes.ts";
+import { didYouMean } from "../text.ts";
+import { type PoolConfig, PoolFields, Pools } from "./pools.ts";
+
+/** One value from one layer of the configuration. */
+export interface Entry {
+  key: string;
+  value: Json;
+  source: string;
+}
+
+/** Lays the entries `pools.<name>.<field>` over each other, so that a variable can change one field of a file's pool. */
+export function resolvePools(entries: Entry[]): {
+  pools: Record<string, PoolConfig>;
+  warnings: string[];
+  errors: string[];
+} {
+  const fields = Object.keys(PoolFields.entries);
+  const warnings: string[] = [];
+  let tree: Json = {};
+  for (const { key, value, source } of entries) {
+    const [, name, field, ...rest] = key.split(".");
+    if (field && !fields.includes(field)) {
+      warnings.push(`Unknown setting ${key} (from ${source}) is ignored${didYouMean(field, fields)}`);
+      continue;
+    }
+    const item = field === "env" ? rest.join("__").toUpperCase() : rest.join(".");
+    tree = withValueAt(
+      tree,
+      [name, field, item].flatMap((step) => step || []),
+      value,
+    );
+  }
+  const parsed = v.safeParse(Pools, tree);
+  const errors = problemsOf(parsed.issues ?? []).map(({ path, message }) => {
+    const key = ["pools", ...path].join(".");
+    const from = entries.findLast((entry) => `${entry.key}.`.startsWith(`${key}.`))?.source;
+    return `Wrong value for ${key}${from ? ` (from ${from})` : ""}: it ${message}`;
+  });
+  return { pools: parsed.success ? parsed.output : {}, warnings, errors };
+}

@@ -1,0 +1,187 @@
+import { randomUUID } from "node:crypto";
+import type { Duplex, Readable } from "node:stream";
+import { finished } from "node:stream/promises";
+import type Docker from "dockerode";
+import { settlesWithin } from "../timing.ts";
+import {
+  createContainer,
+  inspectContainer,
+  removeContainer,
+  resourcesOf,
+  stopContainer,
+  variableList,
+} from "./containers.ts";
+import { type DockerEngine, tolerating } from "./engine.ts";
+import type { Limits } from "./fields.ts";
+import { frameReader } from "./frames.ts";
+import { LABELS } from "./worker-container.ts";
+
+export const FILES_MOUNT = "/attune";
+const RUN = { id: "attune.run", owner: "attune.run.owner", deadline: "attune.run.deadline" };
+const MAX_PROCESSES = 4096;
+const COPY_TIMEOUT_MS = 600_000;
+const DRAIN_MS = 10_000;
+
+export interface OneOffSpec extends Limits {
+  image: string;
+  /** Without these, the image's own command runs, in its own folder. */
+  argv?: string[];
+  cwd?: string;
+  env: Record<string, string>;
+  user?: string | null;
+  network: string;
+  /** Tar archives, unpacked under FILES_MOUNT, which is read-only. */
+  archives: (() => Buffer | Readable)[];
+  /** The longest that it may run. Some time after that, any worker on the engine may remove it. */
+  seconds: number;
+}
+
+export interface OneOffIo {
+  stdin: string;
+  stdout(chunk: Buffer): void;
+  stderr(chunk: Buffer): void;
+  /** Aborting sends SIGTERM, and SIGKILL after the grace. */
+  signal: AbortSignal;
+  graceSeconds: number;
+}
+
+export type RunOneOff = (io: OneOffIo) => Promise<{ code: number; outOfMemory: boolean }>;
+
+/** dockerode's `attach` sends its options as a body, which the container would read as the start of its input. */
+function attach(docker: Docker, id: string): Promise<Duplex> {
+  const options = { stream: true, stdin: true, stdout: true, stderr: true };
+  const request = {
+    path: `/containers/${id}/attach?`,
+    method: "POST",
+    options,
+    file: Buffer.alloc(0),
+    isStream: true,
+    hijack: true,
+    statusCodes: {},
+  };
+  return new Promise((resolve, reject) =>
+    docker.modem.dial(request, (error, socket) => (error ? reject(error) : resolve(socket as Duplex))),
+  );
+}
+
+/** Containers that run one command each and are removed. Files are copied in, so the engine may be on another machine. */
+export class OneOffContainers {
+  private readonly engine: DockerEngine;
+  private readonly owner: string;
+  private readonly current = new Set<string>();
+
+  /** `owner` stays the same when this process restarts. */
+  constructor(engine: DockerEngine, owner: string) {
+    [this.engine, this.owner] = [engine, owner];
+  }
+
+  /** Creates the container, and removes it with its volume once `use` is done. */
+  async with<T>(spec: OneOffSpec, use: (run: RunOneOff) => Promise<T>): Promise<T> {
+    const name = `attune-run-${randomUUID()}`;
+    const deadline = String(Date.now() + spec.seconds * 1000 + COPY_TIMEOUT_MS);
+    const labels = { [RUN.id]: name, [RUN.owner]: this.owner, [RUN.deadline]: deadline, [LABELS.worker]: "false" };
+    this.current.add(name);
+    try {
+      await this.fillVolume(name, labels, spec);
+      const id = await createContainer(this.engine, name, {
+        Image: spec.image,
+        Entrypoint: spec.argv,
+        WorkingDir: spec.cwd,
+        User: spec.user ?? undefined,
+        // The init then passes SIGTERM to the script's whole group.
+        Env: variableList({ ...spec.env, TINI_KILL_PROCESS_GROUP: "1" }),
+        Labels: labels,
+        OpenStdin: true,
+        StdinOnce: true,
+        StopSignal: "SIGTERM",
+        Healthcheck: { Test: ["NONE"] },
+        HostConfig: {
+          ...resourcesOf(spec),
+          Init: true,
+          PidsLimit: MAX_PROCESSES,
+          SecurityOpt: ["no-new-privileges"],
+          NetworkMode: spec.network,
+          Mounts: [{ Type: "volume", Source: name, Target: FILES_MOUNT, ReadOnly: true }],
+          // The engine's log would hold the output before its secrets are masked.
+          LogConfig: { Type: "none", Config: {} },
+        },
+      });
+      return await use((io) => this.run(id, io));
+    } finally {
+      // What cannot be removed now, the next sweep finds.
+      await this.remove(name).catch(() => {});
+      this.current.delete(name);
+    }
+  }
+
+  /** Removes what this worker left when it crashed, and what any other has left past its deadline. */
+  async sweep(): Promise<void> {
+    const filters = { label: [RUN.id] };
+    const containers = await this.engine.call((docker) => docker.listContainers({ all: true, filters }));
+    const { Volumes } = await this.engine.call((docker) => docker.listVolumes({ filters }));
+    const left = [...containers, ...(Volumes ?? [])]
+      .map(({ Labels }) => Labels)
+      .filter((labels) => labels[RUN.owner] === this.owner || Number(labels[RUN.deadline]) < Date.now())
+      .flatMap((labels) => labels[RUN.id] ?? []);
+    for (const name of new Set(left))
+      if (/^attune-run-[\w-]+$/.test(name) && !this.current.has(name)) await this.remove(name);
+  }
+
+  /** The engine copies only into a container, and not through a read-only mount; hence a second one, never started. */
+  private async fillVolume(
+    name: string,
+    Labels: Record<string, string>,
+    { image, archives }: OneOffSpec,
+  ): Promise<void> {
+    await this.engine.call((docker) => docker.createVolume({ Name: name, Labels }));
+    const HostConfig: Docker.HostConfig = {
+      NetworkMode: "none",
+      Mounts: [{ Type: "volume", Source: name, Target: FILES_MOUNT }],
+    };
+    const id = await createContainer(this.engine, `${name}-files`, {
+      Image: image,
+      Entrypoint: ["none"],
+      Labels,
+      HostConfig,
+    });
+    for (const archive of archives)
+      await this.engine.call(
+        (docker) => docker.getContainer(id).putArchive(archive(), { path: FILES_MOUNT }),
+        COPY_TIMEOUT_MS,
+      );
+  }
+
+  private async run(id: string, { stdin, stdout, stderr, signal, graceSeconds }: OneOffIo): ReturnType<RunOneOff> {
+    const { engine } = this;
+    const socket = await engine.call((docker) => attach(docker, id));
+    const drained = finished(
+      socket.on("data", frameReader(stdout, stderr)).on("error", () => {}),
+      { writable: false },
+    ).catch(() => {});
+    const end = (): void => void stopContainer(engine, id, graceSeconds).catch(() => socket.destroy());
+    try {
+      if (signal.aborted) return { code: -1, outOfMemory: false };
+      await engine.call((docker) => docker.getContainer(id).start());
+      socket.end(stdin);
+      if (signal.aborted) end();
+      signal.addEventListener("abort", end);
+      const { StatusCode } = await engine.call<{ StatusCode: number }>(
+        (docker) => docker.getContainer(id).wait(),
+        Number.POSITIVE_INFINITY,
+      );
+      await settlesWithin(drained, DRAIN_MS);
+      return {
+        code: StatusCode,
+        outOfMemory: StatusCode !== 0 && (await inspectContainer(engine, id))?.State.OOMKilled === true,
+      };
+    } finally {
+      signal.removeEventListener("abort", end);
+      socket.destroy();
+    }
+  }
+
+  private async remove(name: string): Promise<void> {
+    await Promise.all([name, `${name}-files`].map((container) => removeContainer(this.engine, container)));
+    await this.engine.call((docker) => docker.getVolume(name).remove()).catch(tolerating(404));
+  }
+}

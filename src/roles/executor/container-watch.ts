@@ -1,0 +1,94 @@
+import { inArray } from "drizzle-orm";
+import type { Engine } from "../../domain/engine.ts";
+import { discoveryMode, startsContainers } from "../../domain/pools/check.ts";
+import { CONTAINERS_REFRESH_MS, recordContainers, runsIn } from "../../domain/workers/containers.ts";
+import type { WorkerProfile } from "../../domain/workers/protocol.ts";
+import { liveWorkers, markLost } from "../../domain/workers/registry.ts";
+import { workers } from "../../domain/workers/tables.ts";
+import type { Config } from "../../platform/config/settings.ts";
+import { inspectContainer } from "../../platform/docker/containers.ts";
+import { CHANGES, DockerDiscovery } from "../../platform/docker/discovery.ts";
+import { DockerEngine } from "../../platform/docker/engine.ts";
+import { type ContainerFilter, LABELS } from "../../platform/docker/worker-container.ts";
+import { Loop } from "../../platform/loop.ts";
+import { settlesWithin } from "../../platform/timing.ts";
+
+const FIRST_LIST_MS = 3000;
+
+function filtersOf(config: Config): ContainerFilter[] {
+  const ofPools = Object.entries(config.pools).flatMap(([name, pool]) =>
+    [...(startsContainers(pool) ? [{ [LABELS.pool]: name }] : []), ...(pool.selector ? [pool.selector] : [])].map(
+      (labels) => ({ labels, network: pool.network }),
+    ),
+  );
+  return [...ofPools, { labels: config["docker.labels"], network: config["docker.network"] }];
+}
+
+/** What an executor makes of Docker's view of the workers. With discovery off, it is empty and touches no engine. */
+export class ContainerWatch {
+  readonly docker: DockerEngine;
+  readonly discovery: DockerDiscovery;
+  private readonly engine: Engine;
+  private readonly loop: Loop;
+  private readonly dropped = new Set<string>();
+  private readonly onLoss: () => void;
+
+  constructor(engine: Engine, onLoss: () => void) {
+    const { config, log } = engine;
+    [this.engine, this.onLoss] = [engine, onLoss];
+    this.docker = new DockerEngine(config["docker.host"]);
+    const mode = discoveryMode(config) === "full" ? "full" : "subscriber";
+    this.discovery = new DockerDiscovery(this.docker, { filters: filtersOf(config), mode }, log);
+    this.loop = new Loop("Recording worker containers", log, () => this.step());
+    this.discovery.on("worker-dropped", ({ id }) => this.dropped.add(id));
+    for (const change of CHANGES) this.discovery.on(change, () => this.loop.wake());
+  }
+
+  /** Waits briefly for the first list, so that the version filter holds from the first heartbeat. */
+  async start(): Promise<void> {
+    if (discoveryMode(this.engine.config) === "off") return;
+    this.discovery.start();
+    await settlesWithin(this.discovery.firstLook, FIRST_LIST_MS);
+    this.loop.start();
+  }
+
+  async stop(): Promise<void> {
+    await Promise.all([this.discovery.stop(), this.loop.stop()]);
+  }
+
+  /** The version on the label of the worker's container, if that is one that gets no work. */
+  barredVersion(worker: WorkerProfile): string | undefined {
+    return this.discovery.workers.find((each) => each.incompatible_reason && runsIn(worker, each))?.wire_version;
+  }
+
+  private async step(): Promise<number> {
+    const { db } = this.engine;
+    for (const id of this.dropped) {
+      await this.settle(id);
+      this.dropped.delete(id);
+    }
+    if (!this.discovery.failure) await recordContainers(db, this.discovery.workers, []);
+    return CONTAINERS_REFRESH_MS;
+  }
+
+  private async settle(id: string): Promise<void> {
+    const { db } = this.engine;
+    // The rows are read first: a process that had registered before its container was seen stopped is certainly dead.
+    // If the container has been restarted, the new process's first heartbeat settles its predecessor's work instead.
+    const inside = (await liveWorkers(db, "action")).filter((worker) => runsIn(worker, { id }));
+    const state = inside.length > 0 ? (await inspectContainer(this.docker, id))?.State : undefined;
+    if (inside.length > 0 && (!state?.Running || state.Restarting)) {
+      const how = state?.OOMKilled ? "ran out of memory" : state ? `exited with code ${state.ExitCode}` : "was removed";
+      await markLost(
+        db,
+        inArray(
+          workers.incarnation,
+          inside.map(({ incarnation }) => incarnation),
+        ),
+        `lost its container (it ${how})`,
+      );
+      this.onLoss();
+    }
+    await recordContainers(db, [], [id]);
+  }
+}

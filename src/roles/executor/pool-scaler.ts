@@ -1,0 +1,228 @@
+import type { Engine } from "../../domain/engine.ts";
+import type { Needs } from "../../domain/executions/plan.ts";
+import { waitingLanes } from "../../domain/executions/queue.ts";
+import { claimPool, forgetPool, releasePool, reportPool } from "../../domain/pools/leases.ts";
+import { decide, type MemberState, unservedDemand } from "../../domain/pools/scaling.ts";
+import type { PoolReport } from "../../domain/pools/tables.ts";
+import type { PoolLauncher } from "../../domain/pools/worker-process.ts";
+import { answersTo } from "../../domain/runtimes/definition.ts";
+import { runtimeRevision } from "../../domain/runtimes/runtime-set.ts";
+import { runsIn } from "../../domain/workers/containers.ts";
+import { healthOf, runningOn, type WorkerState, workerStates } from "../../domain/workers/overview.ts";
+import { canTake } from "../../domain/workers/placement.ts";
+import { HEARTBEATS_PER_LEASE, type RuntimeReport } from "../../domain/workers/protocol.ts";
+import type { PoolConfig } from "../../platform/config/pools.ts";
+import type { Config } from "../../platform/config/settings.ts";
+import type { DockerDiscovery } from "../../platform/docker/discovery.ts";
+import { hasLabels, LABELS } from "../../platform/docker/worker-container.ts";
+import { messageOf } from "../../platform/errors.ts";
+import { Loop } from "../../platform/loop.ts";
+import { settlesWithin } from "../../platform/timing.ts";
+import { PoolMembers } from "./pool-members.ts";
+
+const PREPARE_EVERY_MS = 10_000;
+/** Of each lane. */
+const MOST_COUNTED = 10_000;
+const LAST_STOPS_MS = 20_000;
+
+export function poolLeaseSeconds(config: Config): number {
+  return Math.max(1, config["worker.heartbeat_interval"]) * HEARTBEATS_PER_LEASE;
+}
+
+export interface ScalerParts {
+  engine: Engine;
+  /** Names this executor. */
+  holder: string;
+  discovery: DockerDiscovery;
+  /** Absent for an external pool. */
+  launcher: PoolLauncher | undefined;
+  /** Whether it is no longer in the configuration, and is forgotten once it is empty. */
+  removed: boolean;
+}
+
+/** Keeps one pool at the size that its queue asks for, while this executor holds the pool's lease. */
+export class PoolScaler {
+  readonly loop: Loop;
+  /** Whether a removed pool has been emptied. */
+  finished = false;
+  private readonly name: string;
+  private readonly pool: PoolConfig;
+  private readonly parts: ScalerParts;
+  private readonly members: PoolMembers;
+  private site: string | undefined;
+  private owner: string | undefined;
+  private prepared: { recipe: string; runtimes: string[] | undefined } | undefined;
+  private preparedAt = Number.NEGATIVE_INFINITY;
+  private prepareFailure: string | undefined;
+  /** What a member has reported. It is better than the declared list: it has versions, and what turned out to be missing. */
+  private learned: { recipe: string; runtimes: RuntimeReport[] } | undefined;
+
+  constructor(name: string, pool: PoolConfig, parts: ScalerParts) {
+    [this.name, this.pool, this.parts] = [name, pool, parts];
+    const log = parts.engine.log.child({ pool: name });
+    this.loop = new Loop("Scaling the pool", log, () => this.step());
+    this.members = new PoolMembers(pool, log, () => this.loop.wake());
+  }
+
+  /** With `lastExecutor`, idle members are removed. Busy ones are left to finish, and the next executor adopts them. */
+  async stop(lastExecutor: boolean, hurry: AbortSignal): Promise<void> {
+    const { engine, launcher, holder } = this.parts;
+    const wrapUp = async (): Promise<void> => {
+      await this.loop.stop();
+      await this.members.abortStarts();
+      if (!lastExecutor || !launcher || !this.owner) return;
+      const workers = await workerStates(engine.db);
+      for (const { process } of await launcher.members(this.owner)) {
+        if (!workers.some((worker) => worker.name === process.name && runningOn(worker) > 0))
+          this.members.stop(process, this.pool.drain_timeout);
+      }
+      await this.members.allStopped();
+    };
+    await settlesWithin(wrapUp(), LAST_STOPS_MS, hurry);
+    await releasePool(engine.db, this.name, holder).catch(() => {});
+  }
+
+  private async step(): Promise<number> {
+    const { engine, holder, launcher } = this.parts;
+    const restMs = Math.min(1, engine.config["worker.heartbeat_interval"]) * 1000;
+    if (this.finished) return restMs;
+    const row = await claimPool(engine.db, this.name, holder, poolLeaseSeconds(engine.config));
+    this.owner = row.owner;
+    try {
+      this.site ??= await launcher?.site();
+      if (row.holder === holder) await this.scale(row.owner);
+      // The pool has moved to another engine or machine, from which these cannot be seen.
+      else if (launcher && row.site && row.site !== this.site)
+        for (const { process } of await launcher.members(row.owner))
+          this.members.stop(process, this.pool.drain_timeout);
+    } catch (error) {
+      await this.report({ wanted: 0, waiting: 0, members: [], ...row.report, error: messageOf(error) });
+      throw error;
+    }
+    return restMs;
+  }
+
+  private async scale(owner: string): Promise<void> {
+    const { engine, holder, launcher, removed, discovery } = this.parts;
+    if (launcher && !removed) this.prepareNowAndThen(launcher);
+    this.members.beginLook();
+    const found = (await launcher?.members(owner)) ?? [];
+    const workers = await workerStates(engine.db);
+    const states = this.members.states(found, workers, this.prepared?.recipe);
+    if (removed && states.length === 0) {
+      this.finished = true;
+      return forgetPool(engine.db, this.name, holder);
+    }
+    const prefix = `attune-${this.name}-${owner}-`;
+    const waiting = await this.demand(states, workers, prefix);
+    const { wanted, start, stop } = decide(this.pool, states, waiting);
+    for (const { process } of found.filter((member) => stop.includes(member.process.name))) {
+      const dead = states.some(({ name, phase }) => name === process.name && phase === "dead");
+      this.members.stop(process, dead ? 0 : this.pool.drain_timeout);
+    }
+    // Names are numbered from 1 to max and the engine keeps them unique, so even a second scaler could not exceed max.
+    const unused = Array.from({ length: this.pool.max }, (_, index) => prefix + (index + 1)).filter(
+      (name) => !states.some((each) => each.name === name),
+    );
+    if (launcher && this.prepared && engine.bus.connected) {
+      for (const name of unused.slice(0, this.members.mayStart(start)))
+        this.members.start(launcher.create(name, owner, this.prepared.recipe));
+    }
+    const own = states.map(({ name, phase, running }) => ({ name, state: phase, running, external: false }));
+    const error = this.prepareFailure ?? this.members.failure ?? (this.pool.selector && discovery.failure) ?? null;
+    await this.report({
+      wanted: launcher ? wanted : 0,
+      waiting,
+      members: [...this.externalMembers(workers), ...own],
+      error,
+    });
+  }
+
+  /** Beside the loop, since it may pull an image, which takes longer than the lease lasts. */
+  private prepareNowAndThen(launcher: PoolLauncher): void {
+    if (performance.now() - this.preparedAt < PREPARE_EVERY_MS) return;
+    this.preparedAt = Number.POSITIVE_INFINITY;
+    void launcher
+      .prepare()
+      .then((prepared) => {
+        [this.prepared, this.prepareFailure] = [prepared, undefined];
+        this.loop.wake();
+      })
+      .catch((error) => {
+        if (this.prepareFailure !== messageOf(error)) this.parts.engine.log.warn({ pool: this.name }, messageOf(error));
+        [this.prepared, this.prepareFailure] = [undefined, messageOf(error)];
+      })
+      .finally(() => {
+        this.preparedAt = performance.now();
+      });
+  }
+
+  private async demand(states: MemberState[], workers: WorkerState[], prefix: string): Promise<number> {
+    const { prepared } = this;
+    if (!prepared) return 0;
+    const current = workers.find(({ name }) =>
+      states.some((each) => each.name === name && each.phase === "ready" && !each.outdated),
+    );
+    if (current) this.learned = { recipe: prepared.recipe, runtimes: current.runtimes };
+    const others = workers
+      .filter(
+        (worker) => worker.worker_role === "action" && healthOf(worker) === "active" && !worker.name.startsWith(prefix),
+      )
+      .map((worker) => ({ ...worker, free: worker.max_concurrent_executions - runningOn(worker) }));
+    const lanes = await waitingLanes(this.parts.engine.db, MOST_COUNTED);
+    return unservedDemand(
+      lanes.map(({ needs, waiting }) => ({ needs, count: waiting.length })),
+      (needs) => this.serves(needs),
+      others,
+    );
+  }
+
+  private serves({ runtimes, labels }: Needs): boolean {
+    const { prepared, learned } = this;
+    const offers = ([ref, constraint]: [string, string]): boolean => {
+      const runtime = this.parts.engine.catalog.cached.runtimes.get(ref);
+      const reports = learned?.recipe === prepared?.recipe ? (learned?.runtimes ?? []) : [];
+      // Versions are looked for only once an action asks for one, so a report settles a question only until the catalog changes.
+      if (
+        reports.some(
+          (each) => each.ref === ref && each.revision === runtimeRevision(this.parts.engine.catalog.cached, ref),
+        )
+      )
+        return canTake({ runtimes: reports, labels: {} }, { runtimes: { [ref]: constraint }, labels: {} });
+      return (
+        prepared?.runtimes?.some((word) => (runtime ? answersTo(runtime, word) : word.toLowerCase() === ref)) ??
+        runtime !== undefined
+      );
+    };
+    return hasLabels(this.pool.labels, labels) && Object.entries(runtimes).every(offers);
+  }
+
+  private externalMembers(workers: WorkerState[]): PoolReport["members"] {
+    const { selector } = this.pool;
+    return this.parts.discovery.workers
+      .filter(({ labels }) => selector && hasLabels(labels, selector) && labels[LABELS.pool] !== this.name)
+      .map((container) => {
+        const worker = workers.find((each) => runsIn(each, container));
+        const state = worker ? healthOf(worker) : "unregistered";
+        return {
+          name: worker?.name ?? container.name,
+          state: state === "active" ? "ready" : state,
+          running: worker ? runningOn(worker) : 0,
+          external: true,
+        };
+      });
+  }
+
+  private report(seen: Pick<PoolReport, "wanted" | "waiting" | "members" | "error">): Promise<void> {
+    const { mode, launcher, image = null, min, max } = this.pool;
+    const report = {
+      ...seen,
+      mode: this.parts.removed ? "removed" : mode,
+      launcher,
+      image,
+      min,
+      max: mode === "external" ? 0 : max,
+    };
+    return reportPool(this.parts.engine.db, this.name, this.parts.holder, report, this.site);
+  }
+}

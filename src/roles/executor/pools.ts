@@ -1,0 +1,56 @@
+import type { Engine } from "../../domain/engine.ts";
+import { dockerLauncher, processLauncher } from "../../domain/pools/launchers.ts";
+import { listPools } from "../../domain/pools/leases.ts";
+import type { PoolLauncher } from "../../domain/pools/worker-process.ts";
+import { type PoolConfig, poolOf } from "../../platform/config/pools.ts";
+import { connectedProcesses } from "../../platform/db/connect.ts";
+import { Loop } from "../../platform/loop.ts";
+import type { ContainerWatch } from "./container-watch.ts";
+import { PoolScaler, poolLeaseSeconds } from "./pool-scaler.ts";
+
+/** Scales the configured pools, and empties those that were taken out of the configuration. Returns how to stop. */
+export function startPools(
+  engine: Engine,
+  { docker, discovery }: ContainerWatch,
+  holder: string,
+): (hurry: AbortSignal) => Promise<void> {
+  const { config, db, log } = engine;
+  const scalers = new Map<string, PoolScaler>();
+
+  function launcherOf(name: string, pool: PoolConfig): PoolLauncher | undefined {
+    if (pool.mode === "external") return undefined;
+    return pool.launcher === "docker"
+      ? dockerLauncher(docker, discovery, config, name, pool)
+      : processLauncher(config, name, pool);
+  }
+
+  function add(name: string, pool: PoolConfig, removed: boolean): void {
+    const scaler = new PoolScaler(name, pool, { engine, holder, discovery, launcher: launcherOf(name, pool), removed });
+    scalers.set(name, scaler);
+    scaler.loop.start();
+  }
+
+  const leaseSeconds = poolLeaseSeconds(config);
+  const strays = new Loop("Emptying removed pools", log, async () => {
+    for (const [name, scaler] of scalers) if (scaler.finished && scalers.delete(name)) await scaler.loop.stop();
+    // The wait lets an executor that does have the pool take it first.
+    for (const { name, site, report, unheld_seconds } of await listPools(db)) {
+      if (scalers.has(name) || unheld_seconds < leaseSeconds) continue;
+      const launcher = site && report ? report.launcher : "process";
+      if (launcher === "docker" && ["off", "subscriber"].includes(config["docker.mode"])) continue;
+      const pool = poolOf({ launcher, image: "none", max: 0 });
+      if (!site || site === (await launcherOf(name, pool)?.site())) add(name, pool, true);
+    }
+    return leaseSeconds * 1000;
+  });
+
+  for (const [name, pool] of Object.entries(config.pools)) add(name, pool, false);
+  strays.start();
+  return async (hurry) => {
+    await strays.stop();
+    if (scalers.size === 0) return;
+    const processes = await connectedProcesses(db).catch(() => undefined);
+    const last = processes?.every(({ self, roles }) => self || !roles.includes("executor")) ?? false;
+    await Promise.all([...scalers.values()].map((scaler) => scaler.stop(last, hurry)));
+  };
+}
