@@ -15,7 +15,7 @@ const FREEZE_MS = 4500;
 const [firstSeed, lastSeed = firstSeed] = (process.env.CHAOS_SEEDS ?? "1").split("-").map(Number);
 const seeds = Array.from({ length: lastSeed - firstSeed + 1 }, (_, index) => firstSeed + index);
 
-afterEach(cleanUp);
+afterEach(() => cleanUp());
 
 /** Webhooks at a steady rate through both api processes. Each event fires `every`, and every third `third` too. */
 async function startLoad(cluster) {

@@ -83,3 +83,30 @@ test("the manual lists exactly the settings that exist", () => {
   ].map(([, key]) => key);
   expect(documented.sort()).toEqual(Object.keys(settings).sort());
 });
+
+test("a variable changes one field of a file's pool, and a wrong field names its place", () => {
+  const file = {
+    "config.yaml": "pools:\n  Burst:\n    image: x\n    memory: 1.5GiB\n    env: { Mixed_Case: 1 }\n    mxa: 3\n",
+  };
+  const { config, warnings } = load(file, {
+    ATTUNE__POOLS__BURST__MAX: "9",
+    ATTUNE__POOLS__BURST__ENV__ATTUNE__LOG__LEVEL: "debug",
+  });
+  expect(config.pools).toMatchObject({
+    burst: {
+      mode: "ephemeral",
+      min: 0,
+      max: 9,
+      memory: 1.5 * 2 ** 30,
+      env: { Mixed_Case: "1", ATTUNE__LOG__LEVEL: "debug" },
+    },
+  });
+  expect(warnings).toEqual([expect.stringMatching(/pools.burst.mxa \(from .*:6\)/)]);
+  expect(() => load(file, { ATTUNE__POOLS__BURST__MEMORY: "512" })).toThrow(
+    /pools.burst.memory \(from environment variable.*such as 512m/,
+  );
+  expect(() => load(file, { ATTUNE__POOLS__BURST__MODE: "hybrid" })).toThrow("must have a selector");
+  expect(() => load({ "config.yaml": "pools:\n  - name: a\n" }, {})).toThrow(
+    /Wrong value for pools \(from .*config.yaml:1\): it must be a map/,
+  );
+});

@@ -37,6 +37,7 @@ export async function startAttune({
   port = 0,
   home = tempDir(),
   ready = true,
+  within,
 } = {}) {
   const variables = {
     ...asVariables({ "admin.password": ADMIN_PASSWORD, "worker.shutdown_timeout": 1, ...settings }),
@@ -44,13 +45,14 @@ export async function startAttune({
   };
   const process = launchProgram(["serve", `--roles=${roles}`, "--data-dir", dataDir, "--port", String(port)], {
     env: variables,
+    within,
     home,
   });
   const listening = () => /listening on (http:\S+?)"/.exec(process.stdout)?.[1];
   await until(() => process.ended || listening(), "the server to listen");
   if (process.ended) throw new Error(`The server did not start:\n${process.stdout}${process.stderr}`);
   const server = new TestServer(process, listening(), dataDir, home, roles === "all" || roles.includes("api"));
-  server.restart = (changes = {}) => startAttune({ settings, env, roles, dataDir, port, home, ...changes });
+  server.restart = (changes = {}) => startAttune({ settings, env, roles, dataDir, port, home, within, ...changes });
   if (ready) await server.untilReady();
   return server;
 }

@@ -1,9 +1,10 @@
 import { spawn } from "node:child_process";
 import { onCleanUp } from "./scratch.ts";
 
-/** Starts a process, collects what it prints, and sees that it is gone when the test file is done. */
-export function launch(file, args, { input, stopWith = "SIGTERM", ...options } = {}) {
-  const child = spawn(file, args, options);
+/** Starts a process, collects what it prints, and sees that it is gone when the test file is done. `within` is a prefix, such as nsenter. */
+export function launch(file, args, { input, stopWith = "SIGTERM", within = [], cleanUp = true, ...options } = {}) {
+  const [first, ...rest] = [...within, file, ...args];
+  const child = spawn(first, rest, options);
   const launched = { child, pid: child.pid, stdout: "", stderr: "", ended: false };
   child.stdout.setEncoding("utf8").on("data", (text) => (launched.stdout += text));
   child.stderr.setEncoding("utf8").on("data", (text) => (launched.stderr += text));
@@ -19,6 +20,6 @@ export function launch(file, args, { input, stopWith = "SIGTERM", ...options } =
     child.kill(signal);
     return launched.exited;
   };
-  onCleanUp(() => launched.stop());
+  if (cleanUp) onCleanUp(() => launched.stop());
   return launched;
 }

@@ -12,8 +12,13 @@ export function onCleanUp(step) {
   cleanUps.push(step);
 }
 
-export async function cleanUp() {
-  for (const step of cleanUps.splice(0).reverse()) await step();
+export function cleanUpMark() {
+  return cleanUps.length;
+}
+
+/** Undoes everything, or what came after a mark. */
+export async function cleanUp(mark = 0) {
+  for (const step of cleanUps.splice(mark).reverse()) await step();
 }
 
 export function tempDir() {

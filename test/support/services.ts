@@ -21,17 +21,17 @@ async function restartable(url, start, readyLine) {
   return service;
 }
 
-export async function startNats(args = []) {
+export async function startNats(args = [], within = []) {
   const port = await freePort();
   return restartable(
     `nats://127.0.0.1:${port}`,
-    () => launch(tools.nats.path, ["-a", "127.0.0.1", "-p", String(port), ...args]),
+    () => launch(tools.nats.path, ["-a", "127.0.0.1", "-p", String(port), ...args], { within }),
     "Server is ready",
   );
 }
 
 /** The system's own PostgreSQL, which is older than the embedded one. */
-export async function startPostgres() {
+export async function startPostgres(within = []) {
   const [port, directory] = [await freePort(), tempDir()];
   const id = (flag) => Number(execFileSync("id", [flag, "nobody"]));
   const user = process.getuid() === 0 ? { uid: id("-u"), gid: id("-g") } : {};
@@ -39,10 +39,13 @@ export async function startPostgres() {
   const binary = (name) => join(dirname(realpathSync(tools.postgres.path)), name);
   const options = { ...user, cwd: directory, env: { LC_ALL: "C" } };
   execFileSync(binary("initdb"), ["-D", directory, "-U", "attune", "-A", "trust", "-E", "UTF8", "--no-sync"], options);
+  // Only root may enter a namespace, so nsenter changes the user afterwards.
+  const entering =
+    within.length > 0 ? { uid: 0, within: [...within, `--setuid=${user.uid}`, `--setgid=${user.gid}`] } : {};
   const args = ["-D", directory, "-p", String(port), "-h", "127.0.0.1", "-k", ""];
   return restartable(
     `postgres://attune@127.0.0.1:${port}/postgres`,
-    () => launch(binary("postgres"), args, { ...options, stopWith: "SIGINT" }),
+    () => launch(binary("postgres"), args, { ...options, ...entering, stopWith: "SIGINT" }),
     "ready to accept connections",
   );
 }

@@ -29,6 +29,14 @@ export const tools = {
   cc: { path: find("cc"), install: "gcc" },
   ruby: { path: find("ruby"), install: "ruby" },
   perl: { path: find("perl"), install: "perl" },
+  docker: {
+    path: process.getuid() === 0 ? find("dockerd") : undefined,
+    install: "docker.io",
+    note: ", and run them as root",
+  },
+  compose: { path: find("docker-compose"), install: "docker-compose" },
+  debootstrap: { path: find("debootstrap"), install: "debootstrap" },
+  aptArchive: { path: find("apt-ftparchive"), install: "apt-utils" },
   curl: { path: find("curl"), install: "curl" },
 };
 
