@@ -73,6 +73,17 @@ export function countArgument(text: string): number {
   return Number(text);
 }
 
+/** In seconds. */
+export function durationArgument(text: string): number {
+  const [, amount, unit = ""] = /^(\d*\.?\d+)([smhd]?)$/i.exec(text) ?? [];
+  if (!Number(amount)) throw new InvalidArgumentError("It must be a number of seconds, or such as 30m, 2h or 1d");
+  return Number(amount) * ({ m: 60, h: 3600, d: 86_400 }[unit.toLowerCase()] ?? 1);
+}
+
+function collectionOf(group: Command): string {
+  return `${group.name().replace(/cy$/, "cie")}s`;
+}
+
 export function flagArgument(text: string): boolean {
   if (!/^(true|false)$/i.test(text)) throw new InvalidArgumentError("It must be true or false");
   return /^true$/i.test(text);
@@ -94,7 +105,7 @@ export function addSwitches(group: Command): void {
       .description(`Switch the ${noun} ${verb === "enable" ? "on" : "off"}`)
       .action(
         online(async ({ api, out, subject }) => {
-          const changed = await api.call("POST", path`/${`${noun}s`}/${subject}/${verb}`);
+          const changed = await api.call("POST", path`/${collectionOf(group)}/${subject}/${verb}`);
           await out.print(
             changed,
             `${subject} is ${verb}d${changed.enabled && changed.broken ? `, but ${changed.broken_reason}` : ""}`,
@@ -112,7 +123,7 @@ export function addRemoval(group: Command, name: string, description: string): C
     .addOption(group.createOption("--yes").hideHelp())
     .action(
       online(async ({ api, out, subject }) => {
-        const reply = await api.call("DELETE", path`/${`${group.name()}s`}/${subject}`);
+        const reply = await api.call("DELETE", path`/${collectionOf(group)}/${subject}`);
         await out.print(reply, String(reply.message));
       }),
     );

@@ -41,10 +41,33 @@ export function addEventCommands(program: Command): void {
     .action(
       online(async ({ api, out, subject }) => {
         const found = await api.call("GET", path`/events/${subject}`);
-        const fields = ["id", "trigger_ref", "source_ref", "rule_ref", "created", "payload"];
+        const fields = [
+          "id",
+          "trigger_ref",
+          "source_ref",
+          "rule_ref",
+          "original_event",
+          "created",
+          "headers",
+          "query",
+          "envelope",
+          "payload",
+        ];
         await out.print(found, out.forPeople ? `${details(found, fields)}\n\n${await verdicts(api, subject)}` : "");
       }),
     );
+  event
+    .command("replay <id>")
+    .description("Put a stored event through today's rules, as a new event")
+    .option("--rule <ref>", "put it to this rule alone")
+    .action(
+      online<{ rule?: string }>(async ({ api, out, subject, options }) => {
+        const replayed = await api.call("POST", path`/events/${subject}/replay`, { rule_ref: options.rule });
+        const explained = out.forPeople ? await verdicts(api, replayed.id ?? null).catch(() => "") : "";
+        await out.print(replayed, `Replayed event ${subject} as event ${replayed.id}\n${explained}`.trimEnd());
+      }),
+    );
+
   event
     .command("emit <trigger> [payload]")
     .description("Emit an event of a trigger")

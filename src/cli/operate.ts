@@ -45,6 +45,7 @@ function needsAttention(
     ...sensors
       .filter((sensor) => sensor.status === "failed")
       .map(({ ref }) => `The sensor ${ref} has failed; see: attune sensor show ${ref}`),
+    ...rules.filter(({ muted }) => muted).map(({ ref }) => `The rule ${ref} is muted; see: attune rule show ${ref}`),
     ...rules
       .filter(({ broken }) => broken)
       .map(({ ref, broken_reason }) => `The rule ${ref} is broken: ${broken_reason}`),

@@ -16,6 +16,10 @@ function cellText(value: Json | undefined): string {
   if (Array.isArray(value) && value.every((item) => typeof item === "string")) return value.join(", ");
   const text = toText(value ?? null);
   if (!/^\d{4}-\d\d-\d\dT[\d:.]+Z$/.test(text) || Number.isNaN(Date.parse(text))) return text;
+  return localTime(text);
+}
+
+export function localTime(text: string): string {
   const time = new Date(text);
   return new Date(time.getTime() - time.getTimezoneOffset() * 60_000).toISOString().slice(0, 19).replace("T", " ");
 }

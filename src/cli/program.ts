@@ -2,6 +2,7 @@ import { Command, CommanderError, Option } from "commander";
 import { describeError, UserError } from "../platform/errors.ts";
 import { version } from "../platform/installation.ts";
 import { addActionCommands } from "./action.ts";
+import { addAuditCommand } from "./audit.ts";
 import { addAuthCommands } from "./auth.ts";
 import { addConfigCommands } from "./config.ts";
 import { addEventCommands } from "./event.ts";
@@ -10,18 +11,22 @@ import { addKeyCommands } from "./key.ts";
 import { addOperatingCommands } from "./operate.ts";
 import { printable } from "./output.ts";
 import { addPackCommands } from "./pack.ts";
+import { addPolicyCommands } from "./policy.ts";
 import { addPoolCommands } from "./pool.ts";
 import { addRuleCommands } from "./rule.ts";
 import { addRuntimeCommands } from "./runtime.ts";
 import { addSensorCommands } from "./sensor.ts";
 import { addTriggerCommands } from "./trigger.ts";
 import { addUserCommands } from "./user.ts";
+import { addWhyCommand } from "./why.ts";
 import { addWorkerCommands } from "./worker.ts";
 
 const NOUNS = [
   addActionCommands,
   addExecutionCommands,
   addRuleCommands,
+  addWhyCommand,
+  addPolicyCommands,
   addTriggerCommands,
   addEventCommands,
   addPackCommands,
@@ -31,6 +36,7 @@ const NOUNS = [
   addPoolCommands,
   addRuntimeCommands,
   addUserCommands,
+  addAuditCommand,
   addOperatingCommands,
   addAuthCommands,
   addConfigCommands,

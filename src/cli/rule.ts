@@ -1,72 +1,16 @@
 import type { Command } from "commander";
 import { invalid } from "../platform/errors.ts";
-import { childOf, type Json, type JsonObject } from "../platform/json.ts";
-import { path } from "./client.ts";
-import {
-  addRemoval,
-  addSwitches,
-  flagArgument,
-  jsonArgument,
-  objectArgument,
-  online,
-  textArgument,
-} from "./command.ts";
-import { details } from "./output.ts";
+import { childOf, type JsonObject } from "../platform/json.ts";
+import { asObject, path } from "./client.ts";
+import { addRemoval, addSwitches, durationArgument, flagArgument, online } from "./command.ts";
+import { details, localTime } from "./output.ts";
+import { fieldsOf, type RuleOptions, withRuleOptions } from "./rule-options.ts";
+import { addRuleTestCommand } from "./rule-test.ts";
 
-interface RuleOptions {
-  label?: string;
-  description?: string;
-  trigger?: string;
-  action?: string;
-  conditions?: Json;
-  criteria?: Json;
-  actionParams?: JsonObject;
-  triggerParams?: JsonObject;
-  enabled?: boolean;
-}
-
-/** JSON for the structured forms, and otherwise an expression as it is. */
-function conditionsArgument(given: string): Json {
-  const text = textArgument(given).trim();
-  return /^(\{(?!\{)|\[\s*[{\]"]|")/.test(text) ? jsonArgument(text) : { expression: text };
-}
-
-function withRuleOptions(command: Command): Command {
-  return command
-    .option("--label <text>", "its name for people")
-    .option("--description <text>", "what it is for")
-    .option("--conditions <conditions>", "an expression, or conditions as JSON or @file", conditionsArgument)
-    .option("--criteria <conditions>", "the same as --conditions", conditionsArgument)
-    .option("--action-params <json>", "the action's parameters, with {{ }} templates", objectArgument)
-    .option("--trigger-params <json>", "the trigger's parameters, such as a timer's interval", objectArgument)
-    .option("--enabled [true|false]", "whether it is on", flagArgument);
-}
-
-function fieldsOf({
-  label,
-  description,
-  trigger,
-  action,
-  conditions,
-  criteria,
-  actionParams,
-  triggerParams,
-  enabled,
-}: RuleOptions): object {
-  return {
-    label,
-    description,
-    trigger_ref: trigger,
-    action_ref: action,
-    conditions: conditions ?? criteria,
-    action_params: actionParams,
-    trigger_params: triggerParams,
-    enabled,
-  };
-}
-
-function state({ enabled, broken, broken_reason }: JsonObject): string {
-  return `${enabled ? "enabled" : "disabled"}${broken ? `, broken: ${broken_reason}` : ""}`;
+function state({ enabled, broken, broken_reason, mute }: JsonObject): string {
+  const { by, until, reason } = asObject(mute);
+  const muted = mute ? `, muted by ${by} until ${localTime(String(until))}${reason ? `: ${reason}` : ""}` : "";
+  return `${enabled ? "enabled" : "disabled"}${muted}${broken ? `, broken: ${broken_reason}` : ""}`;
 }
 
 export function addRuleCommands(program: Command): void {
@@ -99,7 +43,7 @@ export function addRuleCommands(program: Command): void {
           ? await api.list(path`/enforcements`, { rule_ref: subject }, 1).catch(() => [])
           : [];
         const last_match = latest
-          ? `event ${latest.event}: ${latest.error ? `nothing ran: ${latest.error}` : `execution ${latest.execution}`}`
+          ? `event ${latest.event}: ${!latest.execution ? `nothing ran: ${latest.error ?? latest.reason}` : `execution ${latest.execution}`}`
           : null;
         const due = await api.json("GET", path`/rules/${subject}/schedule`).then(
           (reply) => childOf(reply, "data"),
@@ -117,6 +61,7 @@ export function addRuleCommands(program: Command): void {
           "conditions",
           "action_ref",
           "action_params",
+          "throttle",
           "last_match",
         ];
         await out.print(
@@ -156,6 +101,39 @@ export function addRuleCommands(program: Command): void {
         await out.print(updated, `Updated the rule ${subject} (${state(updated)})`);
       }),
     );
+  addRuleTestCommand(rule);
+
+  rule
+    .command("mute <ref>")
+    .description("Have a rule record its matches and run nothing, for a time")
+    .addOption(
+      rule
+        .createOption("--for <duration>", "seconds, or such as 30m, 2h or 1d")
+        .argParser(durationArgument)
+        .default(3600, "1h"),
+    )
+    .addOption(rule.createOption("--seconds <count>").argParser(durationArgument).hideHelp())
+    .option("--reason <text>", "why")
+    .action(
+      online<{ for: number; seconds?: number; reason?: string }>(async ({ api, out, subject, options }) => {
+        const muted = await api.call("POST", path`/rules/${subject}/mute`, {
+          seconds: options.seconds ?? options.for,
+          reason: options.reason,
+        });
+        await out.print(muted, `${subject} is ${state(muted)}`);
+      }),
+    );
+
+  rule
+    .command("unmute <ref>")
+    .description("End a rule's mute now")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const unmuted = await api.call("POST", path`/rules/${subject}/unmute`);
+        await out.print(unmuted, `${subject} is ${state(unmuted)}, and not muted`);
+      }),
+    );
+
   addSwitches(rule);
   addRemoval(rule, "delete", "Delete a rule; its history stays");
 }

@@ -1,9 +1,10 @@
 import { Argument, type Command } from "commander";
 import { invalid } from "../platform/errors.ts";
+import type { JsonObject } from "../platform/json.ts";
 import { schemaTable } from "./action.ts";
 import { path } from "./client.ts";
-import { addSwitches, online } from "./command.ts";
-import { details } from "./output.ts";
+import { addSwitches, objectArgument, online } from "./command.ts";
+import { details, table } from "./output.ts";
 
 export function addTriggerCommands(program: Command): void {
   const trigger = program.command("trigger").description("List the kinds of event, and manage their webhooks");
@@ -23,7 +24,16 @@ export function addTriggerCommands(program: Command): void {
     .action(
       online(async ({ api, out, subject }) => {
         const found = await api.call("GET", path`/triggers/${subject}`);
-        const fields = ["ref", "label", "description", "enabled", "sensor_ref", "webhook_enabled", "webhook_url"];
+        const fields = [
+          "ref",
+          "label",
+          "description",
+          "enabled",
+          "sensor_ref",
+          "webhook_enabled",
+          "webhook_url",
+          "webhook_config",
+        ];
         await out.print(found, details(found, fields) + schemaTable(found.param_schema));
       }),
     );
@@ -50,5 +60,30 @@ export function addTriggerCommands(program: Command): void {
         await out.print(changed, String(changed.webhook_url ?? `${ref} has no webhook now`));
       }),
     );
+  trigger
+    .command("configure <ref>")
+    .description("Replace a webhook's settings: its guards, split and allow_wait")
+    .requiredOption("--webhook-config <json>", "the settings as JSON, @file, or - for stdin", objectArgument)
+    .action(
+      online<{ webhookConfig: JsonObject }>(async ({ api, out, subject, options }) => {
+        await out.show(await api.call("PUT", path`/triggers/${subject}`, { webhook_config: options.webhookConfig }), [
+          "ref",
+          "webhook_url",
+          "webhook_config",
+        ]);
+      }),
+    );
+
+  trigger
+    .command("refusals <ref>")
+    .description("List the requests that a trigger's webhook has refused lately")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const refusals = await api.list(path`/triggers/${subject}/webhooks/refusals`);
+        const columns = { when: "created", from: "source_ip", status: "status", reason: "reason" };
+        await out.print(refusals, refusals.length > 0 ? table(refusals, columns, { whole: true }) : "No refusals.");
+      }),
+    );
+
   addSwitches(trigger);
 }

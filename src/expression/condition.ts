@@ -1,16 +1,11 @@
 import { isNumeric, isObject, type Json, type JsonObject, type JsonPath, valueAt } from "../platform/json.ts";
 import { ExpressionError } from "./error.ts";
 import { evaluate, type Scope } from "./evaluate.ts";
+import { type Account, absentPaths, accountFor, accountOf, combine } from "./findings.ts";
 import { operators } from "./operators.ts";
 import { asPath, type Expression, parseExpression, pathsRead } from "./parse.ts";
 import { compileTemplate, type Problem, soleExpression } from "./template.ts";
 import { isTruthy } from "./values.ts";
-
-/** How one comparison or expression came out. */
-export type Finding = { holds: boolean; error?: string } & (
-  | { field: string; operator: string; expected: Json; actual: Json; missing: boolean }
-  | { expression: string; actual: Json; reads: JsonPath[] }
-);
 
 /** An equality without which a condition cannot hold. Rules are indexed by these. */
 export interface Requirement {
@@ -23,12 +18,14 @@ export interface Condition {
   /** The paths that its expressions read from their scope. */
   reads: JsonPath[];
   requirements: Requirement[];
-  /** A part that fails on its data does not hold, and says why in `findings`. */
-  holds(scope: Scope, findings: Finding[]): boolean;
+  /** A part that fails on its data does not hold, and adds why to `errors`. */
+  holds(scope: Scope, errors: string[]): boolean;
+  /** Slower, and says how each part came out. */
+  account(scope: Scope): Account;
 }
 
-const ALWAYS: Condition = { reads: [], requirements: [], holds: () => true };
-const NEVER: Condition = { reads: [], requirements: [], holds: () => false };
+const ALWAYS: Condition = { reads: [], requirements: [], holds: () => true, account: () => combine("all", []) };
+const NEVER: Condition = { reads: [], requirements: [], holds: () => false, account: () => combine("any", []) };
 const FORMS = "{expression: ...}, {field, operator, value}, {all: [...]}, {any: [...]} or a list of those";
 const PAYLOAD: JsonPath = ["event", "payload"];
 
@@ -40,18 +37,28 @@ export function firstAt(scope: Scope, candidates: JsonPath[]): Json | undefined 
   return undefined;
 }
 
-/** `payload.` and `event.payload.` are optional prefixes, but a payload may also have fields of those names. */
-function fieldCandidates(field: string): JsonPath[] {
+/** The steps of a path such as `items[0].id`, or nothing when it is not one. */
+export function fieldSteps(field: string): string[] | undefined {
   const step = /(?:^|\.)([^.[\]]+)|\[(-?\d+)\]|\["([^"]*)"\]|\['([^']*)'\]/gy;
   const matches = [...field.matchAll(step)];
-  if (matches.length === 0 || matches.reduce((length, [text]) => length + text.length, 0) !== field.length) {
-    throw new ExpressionError("it is not a path; write one like items[0].id");
-  }
-  const steps = matches.map(([, name, index, double, single]) => name ?? index ?? double ?? single ?? "");
+  if (matches.length === 0 || matches.reduce((length, [text]) => length + text.length, 0) !== field.length)
+    return undefined;
+  return matches.map(([, name, index, double, single]) => name ?? index ?? double ?? single ?? "");
+}
+
+/** `payload.` and `event.payload.` are optional prefixes, but a payload may also have fields of those names. */
+function fieldCandidates(field: string): JsonPath[] {
+  const steps = fieldSteps(field);
+  if (!steps) throw new ExpressionError("it is not a path; write one like items[0].id");
+  const [root, part = "", name, ...rest] = steps;
+  const beside =
+    root === "event" && name && ["headers", "query", "envelope"].includes(part)
+      ? [[root, part, part === "headers" ? name.toLowerCase() : name, ...rest]]
+      : [];
   const prefix = steps[0] === "payload" ? 1 : steps[0] === "event" && steps[1] === "payload" ? 2 : 0;
   // A key may itself hold dots, as labels often do.
   const readings = [steps.slice(prefix), ...(prefix ? [steps] : []), ...(steps.length > 1 ? [[field]] : [])];
-  return readings.map((reading) => [...PAYLOAD, ...reading]);
+  return [...beside, ...readings.map((reading) => [...PAYLOAD, ...reading])];
 }
 
 function requirement(candidates: JsonPath[], value: Json): Requirement[] {
@@ -71,15 +78,14 @@ function requirementsOf(expression: Expression): Requirement[] {
   return operator === "==" && path && plain && constant.kind === "literal" ? requirement([path], constant.value) : [];
 }
 
-function judged(finding: Finding, findings: Finding[], judge: () => boolean): boolean {
+function judged(errors: string[], judge: () => boolean): boolean {
   try {
-    finding.holds = judge();
+    return judge();
   } catch (error) {
     if (!(error instanceof ExpressionError)) throw error;
-    finding.error = error.message;
+    errors.push(error.message);
+    return false;
   }
-  findings.push(finding);
-  return finding.holds;
 }
 
 /** Compiles any form of a rule's `conditions`, adding what is broken to `problems`. */
@@ -109,13 +115,8 @@ export function compileCondition(value: Json, names: readonly string[], problems
     return {
       reads,
       requirements: requirementsOf(parsed),
-      holds: (scope, findings) => {
-        const finding: Finding = { expression: source, actual: null, reads, holds: false };
-        return judged(finding, findings, () => {
-          finding.actual = evaluate(parsed, scope);
-          return isTruthy(finding.actual);
-        });
-      },
+      holds: (scope, errors) => judged(errors, () => isTruthy(evaluate(parsed, scope))),
+      account: (scope) => accountFor(parsed, scope),
     };
   }
 
@@ -131,16 +132,31 @@ export function compileCondition(value: Json, names: readonly string[], problems
     const candidates = attempt([...path, "field"], () => fieldCandidates(field.trim())) ?? [];
     const expected = compileTemplate(value, names, problems, [...path, "value"]);
     if (expected.fixed) attempt([...path, "value"], () => operator.check?.(value));
+    const holds: Condition["holds"] = (scope, errors) =>
+      judged(errors, () => operator.holds(firstAt(scope, candidates) ?? null, expected.render(scope)));
     return {
       reads: expected.reads,
       requirements: name === "equals" && expected.fixed ? requirement(candidates, value) : [],
-      holds: (scope, findings) => {
-        const found = firstAt(scope, candidates);
-        const [actual, missing] = [found ?? null, found === undefined];
-        const finding: Finding = { field, operator: name, expected: value, actual, missing, holds: false };
-        return judged(finding, findings, () => {
-          finding.expected = expected.render(scope);
-          return operator.holds(actual, finding.expected);
+      holds,
+      account: (scope) => {
+        const [found, errors] = [firstAt(scope, candidates), [] as string[]];
+        const outcome = { holds: holds(scope, errors), error: errors[0] };
+        let standard = value;
+        judged([], () => {
+          standard = expected.render(scope);
+          return true;
+        });
+        const absent = found === undefined ? candidates.slice(0, 1) : absentPaths(expected.reads, scope);
+        const reads = { expected: expected.reads, actual: [] };
+        return accountOf({
+          field,
+          operator: name,
+          expected: standard,
+          actual: found ?? null,
+          ...outcome,
+          missing: found === undefined,
+          absent,
+          reads,
         });
       },
     };
@@ -150,7 +166,12 @@ export function compileCondition(value: Json, names: readonly string[], problems
     return {
       reads: parts.flatMap(({ reads }) => reads),
       requirements: parts.flatMap(({ requirements }) => requirements),
-      holds: (scope, findings) => parts.every((part) => part.holds(scope, findings)),
+      holds: (scope, errors) => parts.every((part) => part.holds(scope, errors)),
+      account: (scope) =>
+        combine(
+          "all",
+          parts.map((part) => part.account(scope)),
+        ),
     };
   }
 
@@ -161,7 +182,12 @@ export function compileCondition(value: Json, names: readonly string[], problems
     return {
       ...all(parts),
       requirements: [],
-      holds: (scope, findings) => parts.some((part) => part.holds(scope, findings)),
+      holds: (scope, errors) => parts.some((part) => part.holds(scope, errors)),
+      account: (scope) =>
+        combine(
+          "any",
+          parts.map((part) => part.account(scope)),
+        ),
     };
   }
 

@@ -75,10 +75,10 @@ export function parseExpression(source: string, names: readonly string[]): Expre
     for (;;) {
       if (accept(".")) {
         if (peek().kind !== "name") throw unexpected("a field name");
-        target = { kind: "step", target, key: { kind: "literal", value: peek().text } };
+        target = stepInto(target, { kind: "literal", value: peek().text });
         position++;
       } else if (accept("[")) {
-        target = { kind: "step", target, key: whole() };
+        target = stepInto(target, whole());
         expect("]");
       } else {
         return target;
@@ -118,6 +118,13 @@ export function parseExpression(source: string, names: readonly string[]): Expre
   const expression = whole();
   if (peek().kind !== "end") throw unexpected("an operator");
   return expression;
+}
+
+/** Headers are kept under lower-case names, and may be asked for in any case. */
+function stepInto(target: Expression, key: Expression): Expression {
+  const isHeader =
+    key.kind === "literal" && typeof key.value === "string" && asPath(target)?.join(" ") === "event headers";
+  return { kind: "step", target, key: isHeader ? { ...key, value: String(key.value).toLowerCase() } : key };
 }
 
 function checkedCall(name: string, args: Expression[]): Expression {

@@ -1,6 +1,7 @@
 import * as v from "valibot";
 import { invalid } from "./errors.ts";
 import { formatPath, isObject, type Json, type JsonObject, type JsonPath, preview } from "./json.ts";
+import { didYouMean } from "./text.ts";
 
 /** For values that came out of a JSON or YAML parser. Valibot's `record` would drop keys such as `constructor`. */
 export const AnyJson: v.GenericSchema<unknown, Json> = v.custom<Json>((value) => value !== undefined);
@@ -72,3 +73,27 @@ export const Numeral = v.pipe(
   v.transform((value) => (typeof value === "string" && /^\s*\d+(\.\d+)?\s*$/.test(value) ? Number(value) : value)),
   v.number(),
 );
+
+/** Also the words that YAML 1.1 took for true and false. */
+export const Flag = v.union(
+  [
+    v.boolean(),
+    v.pipe(
+      keyword(["true", "false", "yes", "no", "on", "off"]),
+      v.transform((word) => ["true", "yes", "on"].includes(word)),
+    ),
+  ],
+  "must be true or false",
+);
+
+/** An object that refuses unknown keys, where ignoring a misspelt one would quietly lift a limit. */
+export function closedObject<Entries extends v.ObjectEntries>(
+  entries: Entries,
+): v.StrictObjectSchema<Entries, (issue: v.StrictObjectIssue) => string> {
+  const known = Object.keys(entries);
+  return v.strictObject(entries, ({ expected, input }) =>
+    expected === "never"
+      ? `must not be here${didYouMean(String(input), known) || `; the keys are ${known.join(", ")}`}`
+      : "must be an object",
+  );
+}

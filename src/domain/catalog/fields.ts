@@ -1,6 +1,6 @@
 import * as v from "valibot";
 import { Cpus, Memory } from "../../platform/docker/fields.ts";
-import { keyword, shortText, wholeNumber } from "../../platform/shapes.ts";
+import { closedObject, keyword, Numeral, shortText, wholeNumber } from "../../platform/shapes.ts";
 import { isVersionConstraint } from "../runtimes/versions.ts";
 
 // The fields that pack files and API requests have in common.
@@ -41,8 +41,18 @@ export const Retry = v.object({
 });
 export type Retry = v.InferOutput<typeof Retry>;
 
+/** A window remembers each pass, so their number is bounded. */
+export const MAX_PASSES = 10_000;
+export const Window = v.pipe(Numeral, Period);
+export const Throttle = closedObject({
+  key: v.nullish(shortText(4096), null),
+  max: v.nullish(v.pipe(Numeral, wholeNumber(1, MAX_PASSES)), 1),
+  window_seconds: Window,
+});
+export type Throttle = v.InferOutput<typeof Throttle>;
+
 /** An action may give up the network, but only the worker's operator says which one it has otherwise. */
-export const ContainerOptions = v.object({
+export const ContainerOptions = closedObject({
   cpus: v.nullish(Cpus),
   memory: v.nullish(Memory),
   user: v.nullish(v.pipe(v.union([v.string(), v.number()]), v.transform(String), shortText())),

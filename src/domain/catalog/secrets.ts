@@ -36,7 +36,13 @@ export const secretPlaces: { [K in Kind]: (draft: Draft<K>, definitions: Definit
   keys: ({ encrypted }) => (encrypted ? [["value"]] : []),
   permissionSets: () => [],
   runtimes: () => [],
-  triggers: ({ param_schema }) => under("param_schema", secretDefaultPaths(param_schema)),
+  triggers: ({ param_schema, webhook_config }) => [
+    ...under("param_schema", secretDefaultPaths(param_schema)),
+    ...(soleExpression(webhook_config?.hmac?.secret ?? null) === undefined
+      ? [["webhook_config", "hmac", "secret"]]
+      : []),
+  ],
+  policies: () => [],
   actions: ({ param_schema }) => under("param_schema", secretDefaultPaths(param_schema)),
   sensors: ({ param_schema, config }) => [
     ...under("param_schema", secretDefaultPaths(param_schema)),

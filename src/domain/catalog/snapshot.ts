@@ -3,9 +3,19 @@ import type { Queryable } from "../../platform/db/connect.ts";
 import { UserError } from "../../platform/errors.ts";
 import { didYouMean } from "../../platform/text.ts";
 import { keys } from "../keys/tables.ts";
-import { actions, catalogState, packs, permissionSets, rules, runtimes, sensors, triggers } from "./tables.ts";
+import {
+  actions,
+  catalogState,
+  packs,
+  permissionSets,
+  policies,
+  rules,
+  runtimes,
+  sensors,
+  triggers,
+} from "./tables.ts";
 
-export const tables = { packs, permissionSets, runtimes, triggers, actions, sensors, rules, keys };
+export const tables = { packs, permissionSets, runtimes, triggers, actions, policies, sensors, rules, keys };
 
 export type Kind = keyof typeof tables;
 export type ComponentKind = Exclude<Kind, "packs" | "keys">;
@@ -31,7 +41,15 @@ export type Definitions = { readonly [K in Kind]: ReadonlyMap<string, Row<K>> };
 export type Snapshot = Definitions & { readonly revision: number };
 
 /** In the order in which a pack's components load. */
-export const COMPONENT_KINDS = ["permissionSets", "runtimes", "triggers", "actions", "rules", "sensors"] as const;
+export const COMPONENT_KINDS = [
+  "permissionSets",
+  "runtimes",
+  "triggers",
+  "actions",
+  "policies",
+  "rules",
+  "sensors",
+] as const;
 
 export const OWNED_KINDS = [...COMPONENT_KINDS, "keys"] as const;
 export const KINDS = ["packs", ...OWNED_KINDS] as const;
@@ -42,6 +60,7 @@ export const NOUNS: Record<Kind, string> = {
   runtimes: "Runtime",
   triggers: "Trigger",
   actions: "Action",
+  policies: "Policy",
   sensors: "Sensor",
   rules: "Rule",
   keys: "Key",
@@ -54,6 +73,7 @@ export const EMPTY_SNAPSHOT: Snapshot = {
   runtimes: new Map(),
   triggers: new Map(),
   actions: new Map(),
+  policies: new Map(),
   sensors: new Map(),
   rules: new Map(),
   keys: new Map(),

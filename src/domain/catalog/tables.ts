@@ -3,7 +3,9 @@ import { boolean, doublePrecision, index, integer, pgTable, primaryKey, text } f
 import { int8, json, moment, primaryId, stamp } from "../../platform/db/columns.ts";
 import type { Json, JsonObject } from "../../platform/json.ts";
 import type { Grant } from "../identity/grants.ts";
+import type { Concurrency, RateLimit } from "../policies/fields.ts";
 import type { Distributions, ExecutionConfig, RuntimeVersion } from "../runtimes/definition.ts";
+import type { WebhookConfig } from "../webhooks/settings.ts";
 import {
   type ContainerOptions,
   DELIVERIES,
@@ -11,6 +13,7 @@ import {
   PARAMETER_FORMATS,
   type Retry,
   SENSOR_MODES,
+  type Throttle,
 } from "./fields.ts";
 
 // Drizzle needs fresh column builders for each table, and infers the rows from these functions' results.
@@ -118,6 +121,9 @@ export const triggers = pgTable("triggers", {
   out_schema: object(),
   reference_visibility: text().notNull(),
   webhook_key: text().unique(),
+  webhook_config: json().$type<WebhookConfig>(),
+  /** Once an operator has set `webhook_config`, the pack's file no longer decides. */
+  config_by_operator: boolean().notNull().default(false),
 });
 
 export const actions = pgTable("actions", {
@@ -148,6 +154,15 @@ export const sensors = pgTable("sensors", {
   timeout_seconds: doublePrecision(),
 });
 
+export const policies = pgTable("policies", {
+  ...component(),
+  /** An action, or with `pack.*` each of a pack's. */
+  action_ref: text().notNull(),
+  priority: integer().notNull(),
+  concurrency: json().$type<Concurrency>(),
+  rate_limit: json().$type<RateLimit>(),
+});
+
 /** A rule names its trigger and action by ref alone, so it outlives them, and works again when they come back. */
 export const rules = pgTable("rules", {
   ...component(),
@@ -157,6 +172,8 @@ export const rules = pgTable("rules", {
   action_params: object().notNull(),
   trigger_params: object().notNull(),
   permission_set_refs: names(),
+  throttle: json().$type<Throttle>(),
+  mute: json().$type<{ until: string; by: string; reason: string | null }>(),
   owner_identity: int8(),
   /** When it was last enabled or its trigger settings changed. Its timer counts from here. */
   active_since: moment(),

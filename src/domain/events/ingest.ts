@@ -13,9 +13,10 @@ import type { Matcher } from "../rules/match.ts";
 import { HOSTNAME } from "../rules/scope.ts";
 import { announceEvents } from "./news.ts";
 import { findEarlierEvent } from "./queries.ts";
-import { type Event, type MatchedEvent, reserveEvents, type StoredFiring, storeEvents } from "./store.ts";
+import { type Event, type MatchedEvent, reserveEvents } from "./store.ts";
+import { type Stored, storeUnderThrottles } from "./throttled-store.ts";
 
-export interface EventRequest {
+export interface EventRequest extends Partial<Pick<Event, "headers" | "query" | "envelope" | "original_event">> {
   /**
    * Finds the event's trigger, and the rule if it is aimed at one, or throws a UserError. It is given the definitions
    * that the event will be matched against.
@@ -37,6 +38,8 @@ export interface Accepted {
   event: Event;
   /** Whether `event` is an earlier one with the same idempotency key. */
   repeated: boolean;
+  /** Those that it started. Absent when it was stored earlier. */
+  executions?: ExecutionNews[];
 }
 
 interface IngestParts {
@@ -48,11 +51,17 @@ interface IngestParts {
   metrics: Metrics;
 }
 
+/** Events that are stored together or not at all. With a `refusal`, only repeats among them can be answered. */
+interface Batch {
+  matched: MatchedEvent[];
+  refusal?: UserError;
+}
+
 const OUTAGE_RETRIES = 3;
 
 /** The way in for every event: match in memory, commit, and only then answer. */
 export class Ingest {
-  private readonly commits = new GroupCommit<EventRequest, Accepted | UserError>((requests) => this.commit(requests));
+  private readonly commits = new GroupCommit<EventRequest[], Accepted[] | UserError>((batches) => this.commit(batches));
   private readonly parts: IngestParts;
 
   constructor(parts: IngestParts) {
@@ -60,51 +69,62 @@ export class Ingest {
   }
 
   async accept(request: EventRequest): Promise<Accepted> {
+    return (await this.acceptAll([request]))[0] as Accepted;
+  }
+
+  /** Stores all of them, or none. */
+  async acceptAll(requests: EventRequest[]): Promise<Accepted[]> {
     const { metrics } = this.parts;
     const observe = metrics.ingestSeconds.startTimer();
     try {
-      const outcome = await this.commits.add(request, request.bytes);
-      if (outcome instanceof UserError) throw outcome;
+      const outcomes = await this.commits.add(
+        requests,
+        requests.reduce((total, { bytes = 0 }) => total + bytes, 0),
+      );
+      if (outcomes instanceof UserError) throw outcomes;
       observe();
-      if (!outcome.repeated) metrics.eventsAccepted.inc();
-      if (!outcome.repeated) metrics.ruleErrors.inc(outcome.event.rule_errors?.length ?? 0);
-      return outcome;
+      for (const { event } of outcomes.filter(({ repeated }) => !repeated)) {
+        metrics.eventsAccepted.inc();
+        metrics.ruleErrors.inc(event.rule_errors?.length ?? 0);
+      }
+      return outcomes;
     } catch (error) {
       metrics.eventsRefused.inc({ code: error instanceof UserError ? error.code : "SERVICE_UNAVAILABLE" });
       throw error;
     }
   }
 
-  private async commit(requests: EventRequest[]): Promise<(Accepted | UserError)[]> {
-    await this.parts.admission.refresh();
-    const { ids, revision, now } = await reserveEvents(this.parts.db, requests.length);
-    const snapshot = await this.parts.catalog.at(revision);
-    const outcomes = requests.map((request, index) => this.match(snapshot, request, ids[index] ?? 0, now));
-    const matched = outcomes.filter(
-      (outcome): outcome is MatchedEvent => !(outcome instanceof UserError || outcome.refusal),
+  private async commit(groups: EventRequest[][]): Promise<(Accepted[] | UserError)[]> {
+    const { db, catalog, admission } = this.parts;
+    await admission.refresh();
+    const { ids, revision, now } = await reserveEvents(db, groups.flat().length);
+    const snapshot = await catalog.at(revision);
+    const batches = groups.map((requests) => this.admit(snapshot, requests, ids.splice(0, requests.length), now));
+    const started = this.announce(
+      await this.store(
+        batches.flatMap(({ matched, refusal }) => (refusal ? [] : matched)),
+        snapshot.revision,
+      ),
     );
-    const result = await this.store(matched, snapshot.revision);
-    const stored = new Set(result.stored);
-    this.announce(
-      matched.filter(({ event }) => stored.has(event.id)),
-      result.firings,
-    );
-    const settle = async (outcome: MatchedEvent | UserError): Promise<Accepted | UserError> => {
-      if (outcome instanceof UserError) return outcome;
-      if (stored.has(outcome.event.id)) return { event: outcome.event, repeated: false };
-      // Past the commit nothing may throw, or the group would be tried again under new ids.
-      const earlier = await findEarlierEvent(this.parts.db, outcome.event).catch(() => undefined);
-      if (!earlier)
-        return outcome.refusal ?? new UserError("SERVICE_UNAVAILABLE", "The database is not reachable; try again");
-      return { event: earlier, repeated: earlier.id !== outcome.event.id };
+
+    const settle = async ({ matched, refusal }: Batch): Promise<Accepted[] | UserError> => {
+      const accepted: Accepted[] = [];
+      for (const { event } of matched) {
+        const executions = started.get(event.id);
+        // Past the commit nothing may throw, or the group would be tried again under new ids.
+        const stored = executions ? event : await findEarlierEvent(db, event).catch(() => undefined);
+        if (!stored) return refusal ?? new UserError("SERVICE_UNAVAILABLE", "The database is not reachable; try again");
+        accepted.push({ event: stored, repeated: stored.id !== event.id, executions });
+      }
+      return matched.length === 0 && refusal ? refusal : accepted;
     };
-    return Promise.all(outcomes.map(settle));
+    return Promise.all(batches.map(settle));
   }
 
-  private async store(matched: MatchedEvent[], revision: number): ReturnType<typeof storeEvents> {
+  private async store(matched: MatchedEvent[], revision: number): Promise<Stored> {
     for (let tries = 1; ; tries++) {
       try {
-        return await storeEvents(this.parts.db, matched, revision);
+        return await storeUnderThrottles(this.parts.db, matched, revision);
       } catch (error) {
         // It may have been committed. The ids stay the same, so trying again cannot store anything twice.
         if (!isOutage(error) || tries > OUTAGE_RETRIES) throw error;
@@ -113,55 +133,61 @@ export class Ingest {
     }
   }
 
-  private match(snapshot: Snapshot, request: EventRequest, id: number, created: Date): MatchedEvent | UserError {
-    let address: ReturnType<EventRequest["address"]>;
+  private admit(snapshot: Snapshot, requests: EventRequest[], ids: number[], created: Date): Batch {
     try {
-      address = request.address(snapshot);
+      const matched = requests.map((request, index) => this.match(snapshot, request, ids[index] ?? 0, created));
+      const actions = matched.flatMap(({ firings }) =>
+        firings.flatMap((firing) => ("execution" in firing ? [firing.execution.action] : [])),
+      );
+      const refusal = this.parts.admission.admit(actions);
+      // A repeat adds nothing to the queue, so it is answered even when that is full.
+      return { matched: refusal && !requests[0]?.idempotency_key ? [] : matched, refusal };
     } catch (error) {
-      if (error instanceof UserError) return error;
+      if (error instanceof UserError) return { matched: [], refusal: error };
       throw error;
     }
-    const { trigger, rule } = address;
-    if (!isEnabled(snapshot, trigger)) {
-      return new UserError("CONFLICT", `Trigger '${trigger.ref}' is disabled and takes no events; enable it first`);
-    }
-    const facts = {
+  }
+
+  private match(snapshot: Snapshot, request: EventRequest, id: number, created: Date): MatchedEvent {
+    const { trigger, rule } = request.address(snapshot);
+    if (!isEnabled(snapshot, trigger))
+      throw new UserError("CONFLICT", `Trigger '${trigger.ref}' is disabled and takes no events; enable it first`);
+    const event: Event = {
       id,
       trigger: trigger.id,
       trigger_ref: trigger.ref,
       payload: request.payload,
+      headers: request.headers ?? null,
+      query: request.query ?? null,
+      envelope: request.envelope ?? null,
+      original_event: request.original_event ?? null,
       created,
       hostname: HOSTNAME,
       depth: request.depth ?? 0,
-    };
-    const { firings, errors } = this.parts.matcher.match(snapshot, facts, rule);
-    const overload = this.parts.admission.admit(
-      firings.flatMap((firing) => ("execution" in firing ? [firing.execution.action] : [])),
-    );
-    // A repeat adds nothing to the queue, so it is answered even when that is full.
-    if (overload && !request.idempotency_key) return overload;
-    const event: Event = {
-      ...facts,
       config: request.config,
       source: request.source ?? null,
       source_ref: request.source_ref,
       rule: rule?.id ?? null,
       rule_ref: rule?.ref ?? null,
-      rule_errors: errors.length > 0 ? errors.slice(0, 100) : null,
+      rule_errors: null,
       idempotency_key: request.idempotency_key ?? null,
       revision: snapshot.revision,
     };
-    return { event, firings, refusal: overload };
+    const { firings, errors } = this.parts.matcher.match(snapshot, event, rule);
+    if (errors.length > 0) event.rule_errors = errors.slice(0, 100);
+    return { event, firings };
   }
 
-  private announce(matched: MatchedEvent[], stored: StoredFiring[]): void {
+  /** Returns the executions of each new event. */
+  private announce({ events, firings: stored }: Stored): Map<number, ExecutionNews[]> {
+    const { link } = this.parts;
     const ids = new Map(stored.map((firing) => [`${firing.event} ${firing.rule_ref}`, firing]));
-    announceEvents(this.parts.link, matched, (event, rule) => ids.get(`${event} ${rule}`));
-    const news = matched.flatMap(({ event, firings }) =>
+    announceEvents(link, events, (event, rule) => ids.get(`${event} ${rule}`));
+    const executionsOf = ({ event, firings }: MatchedEvent): ExecutionNews[] =>
       firings.flatMap((firing): ExecutionNews[] => {
         const { execution: id, enforcement = null } = ids.get(`${event.id} ${firing.rule.ref}`) ?? {};
         if (!id || !("execution" in firing)) return [];
-        const { action, action_ref, executor } = firing.execution;
+        const { action: action_id, action_ref, executor } = firing.execution;
         const created = event.created.toISOString();
         const cause = {
           enforcement,
@@ -171,21 +197,13 @@ export class Ingest {
           executor,
         };
         return [
-          {
-            id,
-            action_id: action,
-            action_ref,
-            status: "requested",
-            ...cause,
-            started_at: null,
-            created,
-            updated: created,
-          },
+          { id, action_id, action_ref, status: "requested", ...cause, started_at: null, created, updated: created },
         ];
-      }),
-    );
-    if (news.length === 0) return;
-    wakeExecutors(this.parts.link);
-    announceExecutions(this.parts.link, news);
+      });
+    const started = new Map(events.map((each) => [each.event.id, executionsOf(each)]));
+    const news = [...started.values()].flat();
+    if (news.length > 0) wakeExecutors(link);
+    announceExecutions(link, news);
+    return started;
   }
 }

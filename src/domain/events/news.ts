@@ -1,6 +1,7 @@
 import * as v from "valibot";
 import { type Link, topic } from "../../platform/bus/link.ts";
 import { announceInBatches } from "../executions/news.ts";
+import { statusOf } from "../rules/match.ts";
 import type { MatchedEvent, StoredFiring } from "./store.ts";
 
 const OptionalId = v.nullable(v.number());
@@ -32,7 +33,7 @@ export function announceEvents(
         id: idsOf(id, firing.rule.ref)?.enforcement ?? 0,
         rule: firing.rule.id,
         rule_ref: firing.rule.ref,
-        status: "error" in firing ? "failed" : "processed",
+        status: statusOf(firing),
       }));
       return {
         id,

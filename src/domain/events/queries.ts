@@ -1,8 +1,9 @@
-import { and, desc, eq, getTableColumns, lt, or, type SQL } from "drizzle-orm";
+import { and, desc, eq, getTableColumns, inArray, isNull, lt, or, type SQL } from "drizzle-orm";
 import type { Queryable } from "../../platform/db/connect.ts";
 import { notFound } from "../../platform/errors.ts";
 import type { Json } from "../../platform/json.ts";
 import { rules, sensors, triggers } from "../catalog/tables.ts";
+import { executions } from "../executions/tables.ts";
 import {
   equalIfGiven,
   idIfPresent,
@@ -51,6 +52,8 @@ export interface EventFilter {
   trigger_ref?: string;
   rule_ref?: string;
   source?: number | string;
+  /** Leaves out those aimed at another rule than this. */
+  open_to?: string;
 }
 
 export function listEvents(
@@ -64,6 +67,7 @@ export function listEvents(
     equalIfGiven(events.trigger, filter.trigger),
     refFilter(events.trigger_ref, filter.trigger_ref),
     refFilter(events.rule_ref, filter.rule_ref),
+    filter.open_to ? or(isNull(events.rule_ref), eq(events.rule_ref, filter.open_to)) : undefined,
     equalIfGiven(typeof filter.source === "string" ? events.source_ref : events.source, filter.source),
   );
   const onPage = and(where, page.before ? lt(events.id, page.before) : undefined);
@@ -133,8 +137,23 @@ export function listEnforcements(
 
 export function firingsOf(
   db: Queryable,
-  event: number,
-): Promise<Pick<Enforcement, "rule_ref" | "error" | "execution">[]> {
-  const { rule_ref, error, execution } = enforcements;
-  return db.select({ rule_ref, error, execution }).from(enforcements).where(eq(enforcements.event, event));
+  eventIds: number[],
+): Promise<
+  (Pick<Enforcement, "rule_ref" | "status" | "error" | "reason" | "execution"> &
+    Record<"execution_status" | "status_reason", string | null>)[]
+> {
+  const { rule_ref, status, error, reason, execution } = enforcements;
+  return db
+    .select({
+      rule_ref,
+      status,
+      error,
+      reason,
+      execution,
+      execution_status: executions.status,
+      status_reason: executions.status_reason,
+    })
+    .from(enforcements)
+    .leftJoin(executions, eq(executions.id, execution))
+    .where(inArray(enforcements.event, eventIds));
 }

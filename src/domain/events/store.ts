@@ -1,7 +1,8 @@
+import type { Sql, TransactionSql } from "postgres";
 import type { Database } from "../../platform/db/connect.ts";
-import type { UserError } from "../../platform/errors.ts";
 import { stringifyJson } from "../../platform/json.ts";
-import type { Firing } from "../rules/match.ts";
+import { HELD_BACK } from "../executions/tables.ts";
+import { type Firing, statusOf } from "../rules/match.ts";
 import type { events } from "./tables.ts";
 
 export type Event = typeof events.$inferSelect;
@@ -9,8 +10,6 @@ export type Event = typeof events.$inferSelect;
 export interface MatchedEvent {
   event: Event;
   firings: Firing[];
-  /** Why it is not to be stored. */
-  refusal?: UserError;
 }
 
 export interface StoredFiring {
@@ -45,7 +44,7 @@ export async function reserveEvents(
  * whose id or idempotency key exists is left out, with its firings.
  */
 export async function storeEvents(
-  db: Database,
+  sql: Sql | TransactionSql,
   matched: MatchedEvent[],
   revision: number,
 ): Promise<{ stored: number[]; firings: StoredFiring[] }> {
@@ -54,15 +53,17 @@ export async function storeEvents(
     firings.map((firing) => ({
       event,
       rule: firing.rule,
+      status: statusOf(firing),
+      reason: "reason" in firing ? firing.reason : null,
       error: "error" in firing ? firing.error : null,
       run: "execution" in firing ? firing.execution : undefined,
     })),
   );
   const configs = f.map(({ run }) => jsonOrNull(run?.config));
-  const [row] = await db.$client<{ stored: number[]; firings: string | null }[]>`
+  const [row] = await sql<{ stored: number[]; firings: string | null }[]>`
     with new_events as (
       insert into events (id, trigger, trigger_ref, payload, config, source, source_ref, rule, rule_ref, rule_errors,
-                          idempotency_key, hostname, depth, created, revision)
+                          idempotency_key, hostname, depth, created, headers, query, envelope, original_event, revision)
       select *, ${revision}::int8 from unnest(
         ${e.map(({ id }) => id)}::int8[], ${e.map(({ trigger }) => trigger)}::int8[],
         ${e.map(({ trigger_ref }) => trigger_ref)}::text[], ${e.map(({ payload }) => jsonOrNull(payload))}::json[],
@@ -71,12 +72,14 @@ export async function storeEvents(
         ${e.map(({ rule_ref }) => rule_ref)}::text[], ${e.map(({ rule_errors }) => jsonOrNull(rule_errors))}::json[],
         ${e.map(({ idempotency_key }) => idempotency_key)}::text[], ${e.map(({ hostname }) => hostname)}::text[],
         ${e.map(({ depth }) => depth)}::int[],
-        ${e.map(({ created }) => created.toISOString())}::text[]::timestamptz[])
+        ${e.map(({ created }) => created.toISOString())}::text[]::timestamptz[],
+        ${e.map(({ headers }) => jsonOrNull(headers))}::json[], ${e.map(({ query }) => jsonOrNull(query))}::json[],
+        ${e.map(({ envelope }) => jsonOrNull(envelope))}::json[], ${e.map(({ original_event }) => original_event)}::int8[])
       on conflict do nothing
       returning id, trigger_ref, depth, created),
     firing as materialized (
       select *, nextval('enforcements_id_seq') as enforcement,
-             case when error is null then nextval('executions_id_seq') end as execution
+             case when status = 'processed' then nextval('executions_id_seq') end as execution
       from (
         select f.*, new_events.trigger_ref, new_events.depth, new_events.created from unnest(
           ${f.map(({ event }) => event.id)}::int8[], ${f.map(({ rule }) => rule.id)}::int8[],
@@ -87,15 +90,16 @@ export async function storeEvents(
           ${f.map(({ run }) => run?.timeout_seconds ?? null)}::int[],
           ${f.map(({ run }) => jsonOrNull(run?.permission_set_refs))}::json[],
           ${f.map(({ run }) => run?.lane ?? null)}::text[], ${f.map(({ run }) => jsonOrNull(run?.plan))}::json[],
-          ${f.map(({ run }) => (run ? `{${run.retry_delays}}` : null))}::text[])
+          ${f.map(({ run }) => (run ? `{${run.retry_delays}}` : null))}::text[],
+          ${f.map(({ status }) => status)}::text[], ${f.map(({ reason }) => reason)}::text[],
+          ${f.map(({ run }) => (run?.gates.length ? run.gates.join() : null))}::text[])
           with ordinality as f(event, rule, rule_ref, conditions, error, config, action, action_ref, secrets, executor,
-                               timeout_seconds, permission_set_refs, lane, plan, retry_delays, position)
+                               timeout_seconds, permission_set_refs, lane, plan, retry_delays, status, reason, gates, position)
         join new_events on new_events.id = f.event
         order by position) as ordered),
     new_enforcements as (
-      insert into enforcements (id, event, rule, rule_ref, trigger_ref, status, error, config, conditions, execution, created)
-      select enforcement, event, rule, rule_ref, trigger_ref, case when error is null then 'processed' else 'failed' end,
-             error, config, conditions, execution, created
+      insert into enforcements (id, event, rule, rule_ref, trigger_ref, status, reason, error, config, conditions, execution, created)
+      select enforcement, event, rule, rule_ref, trigger_ref, status, reason, error, config, conditions, execution, created
       from firing),
     new_executions as (
       insert into executions (id, action, action_ref, config, secrets, executor, timeout_seconds, permission_set_refs,
@@ -104,8 +108,11 @@ export async function storeEvents(
              enforcement, event, rule_ref, trigger_ref, depth, created, created
       from firing where execution is not null),
     queued as (
-      insert into execution_queue (execution, lane, plan, retry_delays)
-      select execution, lane, plan, retry_delays::float8[] from firing where execution is not null)
+      insert into execution_queue (execution, lane, plan, retry_delays, not_before)
+      select execution, lane, plan, retry_delays::float8[], case when gates is null then now() else ${HELD_BACK}::text::timestamptz end
+      from firing where execution is not null),
+    gated as (
+      insert into execution_gates (execution, gate) select execution, unnest(string_to_array(gates, ',')) from firing where gates is not null)
     select array(select id from new_events) as stored,
            (select json_agg(json_build_object('event', event, 'rule_ref', rule_ref, 'enforcement', enforcement,
                                               'execution', execution)) from firing) as firings`;

@@ -13,6 +13,13 @@ export const events = pgTable(
     trigger: int8(),
     trigger_ref: text().notNull(),
     payload: json().$type<Json>(),
+    /** Of the request to a webhook, without credentials. */
+    headers: json().$type<JsonObject>(),
+    query: json().$type<JsonObject>(),
+    /** The rest of a body that was split. */
+    envelope: json().$type<Json>(),
+    /** The event that it is a replay of. */
+    original_event: int8(),
     config: json().$type<JsonObject>(),
     source: int8(),
     source_ref: text(),
@@ -36,7 +43,7 @@ export const events = pgTable(
   ],
 );
 
-export const ENFORCEMENT_STATUSES = ["created", "processed", "disabled", "failed"] as const;
+export const ENFORCEMENT_STATUSES = ["created", "processed", "disabled", "failed", "throttled", "muted"] as const;
 
 export const enforcements = pgTable(
   "enforcements",
@@ -51,6 +58,8 @@ export const enforcements = pgTable(
     status: text({ enum: ENFORCEMENT_STATUSES }).notNull(),
     /** Why a match led to no execution. */
     error: text(),
+    /** Why it was throttled or muted. */
+    reason: text(),
     config: json().$type<JsonObject>(),
     conditions: json().$type<Json>(),
     execution: int8(),

@@ -6,6 +6,7 @@ import { MAX_TIMEOUT_SECONDS, type Retry } from "../catalog/fields.ts";
 import { reveal } from "../catalog/secrets.ts";
 import { type Action, getRow, isEnabled, type Snapshot } from "../catalog/snapshot.ts";
 import { keysByName } from "../keys/scope.ts";
+import { gatesOf } from "../policies/gates.ts";
 import { CONTAINER } from "../runtimes/definition.ts";
 import { BUILT_IN_PREFIX, findRuntime } from "../runtimes/resolve.ts";
 import { secretPaths } from "../schemas/fields.ts";
@@ -53,6 +54,7 @@ export interface NewExecution {
   lane: string;
   plan: Plan;
   retry_delays: number[];
+  gates: string[];
 }
 
 export function retryDelays(retry: Retry | null): number[] {
@@ -64,7 +66,7 @@ export function retryDelays(retry: Retry | null): number[] {
   );
 }
 
-function planOf(snapshot: Snapshot, action: Action, labels: Record<string, string>): Plan {
+export function planOf(snapshot: Snapshot, action: Action, labels: Record<string, string>): Plan {
   const { ref: pack_ref, digest } = getRow(snapshot, "packs", action.pack_ref ?? "");
   const { entrypoint, parameter_delivery, parameter_format, output_format } = action;
   const refOf = (word: string): string => findRuntime(snapshot.runtimes, word, pack_ref)?.ref ?? word;
@@ -140,6 +142,7 @@ export function prepareExecution(
     worker_selector: request.worker_selector ?? null,
     plan,
     retry_delays: retryDelays(action.retry),
+    gates: gatesOf(snapshot, action, parameters),
   };
 }
 

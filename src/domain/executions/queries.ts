@@ -1,4 +1,4 @@
-import { and, count, desc, eq, getTableColumns, isNull, lt, or, type SQL, sql } from "drizzle-orm";
+import { and, count, desc, eq, getTableColumns, inArray, isNull, lt, or, type SQL, sql } from "drizzle-orm";
 import type { Queryable } from "../../platform/db/connect.ts";
 import { notFound } from "../../platform/errors.ts";
 import { actions } from "../catalog/tables.ts";
@@ -23,6 +23,10 @@ export async function getExecution(db: Queryable, id: number): Promise<Execution
   const [execution] = await db.select(columns).from(executions).where(eq(executions.id, id));
   if (!execution) throw notFound("Execution", id);
   return execution;
+}
+
+export function executionsByIds(db: Queryable, ids: number[]): Promise<Execution[]> {
+  return db.select(columns).from(executions).where(inArray(executions.id, ids)).orderBy(executions.id);
 }
 
 export function earlierAttempts(db: Queryable, id: number): Promise<(typeof executionAttempts.$inferSelect)[]> {

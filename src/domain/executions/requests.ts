@@ -2,11 +2,12 @@ import { eq, sql } from "drizzle-orm";
 import type { Link } from "../../platform/bus/link.ts";
 import type { Database } from "../../platform/db/connect.ts";
 import { UserError } from "../../platform/errors.ts";
+import { executionGates } from "../policies/tables.ts";
 import { cancel, workerAddress } from "../workers/protocol.ts";
 import { workers } from "../workers/tables.ts";
 import { announceExecutions, type ExecutionNews, wakeExecutors } from "./news.ts";
 import type { NewExecution } from "./prepare.ts";
-import { executionQueue, executions } from "./tables.ts";
+import { executionQueue, executions, HELD_BACK } from "./tables.ts";
 
 // What people and scripts ask for directly: to run an action, and to stop a run.
 
@@ -37,11 +38,24 @@ function newsOfRow(row: Stored, old_status?: string): ExecutionNews {
 export async function requestExecution(
   db: Database,
   link: Link,
-  { lane, plan, retry_delays, ...fields }: NewExecution & Pick<Stored, "parent" | "original_execution" | "depth">,
+  {
+    lane,
+    plan,
+    retry_delays,
+    gates,
+    ...fields
+  }: NewExecution & Pick<Stored, "parent" | "original_execution" | "depth">,
 ): Promise<Stored> {
   const stored = await db.transaction(async (tx) => {
     const [row] = (await tx.insert(executions).values(fields).returning()) as [Stored];
-    await tx.insert(executionQueue).values({ execution: row.id, lane, plan, retry_delays });
+    await tx.insert(executionQueue).values({
+      execution: row.id,
+      lane,
+      plan,
+      retry_delays,
+      not_before: gates.length > 0 ? new Date(HELD_BACK) : undefined,
+    });
+    if (gates.length > 0) await tx.insert(executionGates).values(gates.map((gate) => ({ execution: row.id, gate })));
     return row;
   });
   wakeExecutors(link);
@@ -77,6 +91,8 @@ export async function cancelExecution(db: Database, link: Link, id: number, by: 
   if (queued.incarnation && before.worker) {
     link.notify(workerAddress(before.worker, queued.incarnation), cancel, { execution: id, attempt: queued.attempt });
   }
+  // Its slot under a policy may be free now.
+  if (!queued.incarnation) wakeExecutors(link);
   announceExecutions(link, [newsOfRow(after, before.status)]);
   return after;
 }

@@ -55,6 +55,9 @@ const ofExecution = () =>
     .notNull()
     .references(() => executions.id, { onDelete: "cascade" });
 
+/** The `not_before` of an execution that its policies have yet to let through. */
+export const HELD_BACK = "9999-01-01T00:00:00Z";
+
 /** One row for each execution that is not final. Whoever changes an execution's status locks this row first. */
 export const executionQueue = pgTable(
   "execution_queue",

@@ -4,6 +4,7 @@ import type { Catalog } from "../catalog/catalog.ts";
 
 export interface RetentionRun {
   maxAgeSeconds: number;
+  auditMaxAgeSeconds: number;
   batchSize: number;
   signal: AbortSignal;
   onDeleted(table: string, count: number): void;
@@ -32,6 +33,10 @@ export class Retention {
     await this.drain(run, "sensor_logs", sql`created < ${cutoff}`);
     await this.drain(run, "workers", sql`status = 'inactive' and last_heartbeat < ${cutoff}`);
     await this.drain(run, "worker_containers", sql`seen_at < ${cutoff} - interval '1 minute'`);
+    await this.drain(run, "webhook_refusals", sql`created < ${cutoff}`);
+    for (const table of ["sliding_windows", "request_counts"]) await this.drain(run, table, sql`expires_at < now()`);
+    const auditCutoff = sql`now() - make_interval(secs => ${run.auditMaxAgeSeconds})`;
+    await this.walk(run, "audit_log", auditCutoff, sql`created < ${auditCutoff}`);
     await this.drain(run, "api_tokens", sql`expires_at < ${cutoff}`);
 
     // Events come in nearly the order of their revisions, so the first thousand hold the lowest.

@@ -3,16 +3,20 @@ import type * as v from "valibot";
 import type { JsonObject } from "../../platform/json.ts";
 import { didYouMean } from "../../platform/text.ts";
 import { qualify } from "../catalog/fields.ts";
+import { reveal } from "../catalog/secrets.ts";
 import type { ComponentKind, Definitions, Draft } from "../catalog/snapshot.ts";
 import { newWebhookKey } from "../events/webhook-keys.ts";
 import { STANDARD_SET } from "../identity/delegation.ts";
 import { expandWildcards } from "../identity/grants.ts";
+import { checkPolicy } from "../policies/gates.ts";
 import { checkRule } from "../rules/check.ts";
 import { CONTAINER, NATIVE, SHELL, shortName } from "../runtimes/definition.ts";
 import { BUILT_IN_PREFIX, chooseRuntime, looksLikeFile } from "../runtimes/resolve.ts";
 import { schemaNotes } from "../schemas/validate.ts";
+import type { Vault } from "../secrets/vault.ts";
 import { compileSensorConfig } from "../sensors/config.ts";
 import { checkStillToCome } from "../timers/schedule.ts";
+import { checkWebhookSecret } from "../webhooks/secret.ts";
 import { staysInside } from "./bundle.ts";
 import * as shapes from "./file-shapes.ts";
 import { COMPONENT_FOLDERS } from "./layout.ts";
@@ -21,6 +25,7 @@ import { type PackSource, type Parsed, report } from "./pack-source.ts";
 export interface DraftContext {
   source: PackSource;
   packRef: string;
+  vault: Vault;
   /** What is installed, with this pack's earlier components in their new state. */
   view: Definitions;
 }
@@ -171,18 +176,28 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
     };
   }),
 
-  triggers: drafter(shapes.triggerFile, (parsed, { packRef, view }) => {
+  triggers: drafter(shapes.triggerFile, (parsed, { packRef, view, vault }) => {
     const { parameters, output, reference_visibility, webhook_enabled } = parsed.value;
     const base = common(parsed, packRef);
     // The file decides only whether a new trigger starts with a webhook. From then on that is the operator's.
     const existing = view.triggers.get(base.ref);
     const webhook_key = existing ? existing.webhook_key : webhook_enabled ? newWebhookKey() : null;
+    const { webhook_config: written, split } = parsed.value;
+    const config_by_operator = existing?.config_by_operator ?? false;
+    const own = split ? { ...written, split } : written;
+    report(checkWebhookSecret({ webhook_config: own }), parsed.error);
+    if (config_by_operator && own)
+      parsed.warn(["webhook_config"], "it is not used, since an operator has set the trigger's own");
+    const webhook_config = existing && config_by_operator ? reveal(vault, existing).webhook_config : own;
+    const param_schema = checkedSchema(parameters, parsed);
     return {
       ...base,
-      param_schema: checkedSchema(parameters, parsed),
+      param_schema,
       out_schema: output,
       reference_visibility,
       webhook_key,
+      webhook_config,
+      config_by_operator,
     };
   }),
 
@@ -211,6 +226,17 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
     };
   }),
 
+  policies: drafter(shapes.policyFile, (parsed, context) => {
+    const { pack_ref = context.packRef, priority, concurrency, rate_limit, quotas } = parsed.value;
+    const action_ref = qualify(parsed.value.action_ref ?? "*", pack_ref);
+    const policy = { ...common(parsed, context.packRef), action_ref, priority, concurrency, rate_limit };
+    if (!action_ref.endsWith(".*")) checkReference(parsed, "action_ref", "actions", action_ref, context);
+    if (quotas.length > 0) parsed.warn(["quotas"], "it has no effect; use concurrency or rate_limit");
+    else if (!concurrency && !rate_limit) parsed.error([], "a policy needs concurrency or rate_limit");
+    report(checkPolicy(policy, context.view), parsed.warn);
+    return policy;
+  }),
+
   rules: drafter(shapes.ruleFile, (parsed, context) => {
     const { conditions, action_params, trigger_params, permission_set_refs: sets } = parsed.value;
     const rule = {
@@ -221,6 +247,8 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
       action_params,
       trigger_params,
       permission_set_refs: sets && permissionSetRefs(sets, parsed, "permission_set_refs", context),
+      throttle: parsed.value.throttle,
+      mute: context.view.rules.get(qualify(parsed.value.ref, context.packRef))?.mute ?? null,
       owner_identity: null,
     };
     checkReference(parsed, "trigger_ref", "triggers", rule.trigger_ref, context);

@@ -1,10 +1,12 @@
 import * as v from "valibot";
 import { ImageName } from "../../platform/docker/fields.ts";
 import { isObject } from "../../platform/json.ts";
-import { AnyJson, AnyObject, keyword, Numeral, shortText } from "../../platform/shapes.ts";
+import { AnyJson, AnyObject, Flag, keyword, Numeral, shortText } from "../../platform/shapes.ts";
 import * as field from "../catalog/fields.ts";
 import { Grant } from "../identity/grants.ts";
+import { Concurrency, PolicyTarget, Priority, RateLimit } from "../policies/fields.ts";
 import { Distributions, ExecutionConfig, RuntimeVersion } from "../runtimes/definition.ts";
+import { SplitPath, WebhookConfig } from "../webhooks/settings.ts";
 
 // What each YAML file of a pack may hold. Unknown keys are ignored, and a key without a value counts as absent.
 
@@ -12,16 +14,6 @@ import { Distributions, ExecutionConfig, RuntimeVersion } from "../runtimes/defi
 export type Aliases = Record<string, string[]>;
 
 const Text = v.pipe(v.union([v.string(), v.number(), v.bigint(), v.boolean()], "must be text"), v.transform(String));
-const Flag = v.union(
-  [
-    v.boolean(),
-    v.pipe(
-      keyword(["true", "false", "yes", "no", "on", "off"]),
-      v.transform((word) => ["true", "yes", "on"].includes(word)),
-    ),
-  ],
-  "must be true or false",
-);
 const Seconds = v.pipe(Numeral, field.Period);
 const Ref = v.pipe(v.string(), v.trim(), field.ComponentRef);
 
@@ -105,6 +97,8 @@ export const triggerFile = {
     output: v.nullish(Schema, null),
     reference_visibility: v.optional(shortText(), "public"),
     webhook_enabled: v.optional(Flag, false),
+    webhook_config: v.nullish(WebhookConfig, null),
+    split: v.optional(SplitPath),
   }),
 };
 
@@ -149,6 +143,20 @@ export const ruleFile = {
     action_params: v.optional(Schema, {}),
     trigger_params: v.optional(Schema, {}),
     permission_set_refs: v.nullish(NameList, null),
+    throttle: v.nullish(field.Throttle, null),
+  }),
+};
+
+export const policyFile = {
+  aliases: {},
+  shape: v.object({
+    ...component,
+    action_ref: v.optional(PolicyTarget),
+    pack_ref: v.optional(field.PackRef),
+    priority: v.optional(Priority, 0),
+    concurrency: v.nullish(Concurrency, null),
+    rate_limit: v.nullish(RateLimit, null),
+    quotas: v.optional(v.array(AnyJson), []),
   }),
 };
 
@@ -171,6 +179,7 @@ export const componentFiles = {
   runtimes: runtimeFile,
   triggers: triggerFile,
   actions: actionFile,
+  policies: policyFile,
   rules: ruleFile,
   sensors: sensorFile,
 };

@@ -116,7 +116,7 @@ async function loadComponents<K extends ComponentKind>(
 ): Promise<void> {
   const fileOf = new Map<string, string>();
   for (const file of source.yamlFilesIn(COMPONENT_FOLDERS[kind])) {
-    const drafted = drafters[kind](file, { source, packRef, view: edit.view });
+    const drafted = drafters[kind](file, { source, packRef, view: edit.view, vault: edit.vault });
     if (!drafted) continue;
     const draft = drafted.draft as Draft<K> & Draft<ComponentKind>;
     const twin = fileOf.get(draft.ref);

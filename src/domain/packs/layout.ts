@@ -6,10 +6,11 @@ export const COMPONENT_FOLDERS = {
   runtimes: "runtimes",
   triggers: "triggers",
   actions: "actions",
+  policies: "policies",
   rules: "rules",
   sensors: "sensors",
 } as const;
-export const UNSUPPORTED_FOLDERS = ["workflows", "actions/workflows", "policies", "queues", "dashboards", "caches"];
+export const UNSUPPORTED_FOLDERS = ["workflows", "actions/workflows", "queues", "dashboards", "caches"];
 
 const CLUTTER = new Set([
   ".git",

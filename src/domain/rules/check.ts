@@ -1,14 +1,18 @@
 import type { Problem, Template } from "../../expression/template.ts";
+import { messageOf } from "../../platform/errors.ts";
 import { isObject, type JsonObject, type JsonPath, stringifyJson, valueAt } from "../../platform/json.ts";
+import { refuseProblems } from "../../platform/shapes.ts";
 import { didYouMean } from "../../platform/text.ts";
-import { type Definitions, type Draft, isEnabled, type Rule } from "../catalog/snapshot.ts";
+import { type Definitions, type Draft, isEnabled, type Rule, type Snapshot } from "../catalog/snapshot.ts";
 import { keysByName } from "../keys/scope.ts";
 import { fieldsOf, isSet, withDefaults } from "../schemas/fields.ts";
 import { validateValues } from "../schemas/validate.ts";
 import { isRedacted } from "../secrets/redaction.ts";
+import type { Vault } from "../secrets/vault.ts";
 import { checkWatch } from "../sensors/watched-files.ts";
 import { checkSchedule } from "../timers/schedule.ts";
 import { compileRule, type RuleLogic } from "./compile.ts";
+import { resolveTriggerParams } from "./trigger-params.ts";
 
 const MAX_RULE_BYTES = 1024 * 1024;
 
@@ -59,16 +63,17 @@ function checkKeyNames(column: string, templates: Record<string, Template>): Pro
 }
 
 const FIXED_NAMES: Record<string, string[]> = {
-  event: ["id", "trigger", "trigger_ref", "payload", "created"],
+  event: ["id", "trigger", "trigger_ref", "payload", "created", "headers", "query", "envelope"],
   pack: ["config", "ref"],
   system: ["timestamp", "hostname", "rule"],
 };
 
 /** A missing field is null, so a misspelt `event.payload` would otherwise fail in silence on every event. */
 function checkFixedNames(rule: RuleLogic): Problem[] {
-  const { condition, parameters } = compileRule(rule);
+  const { condition, parameters, throttleKey } = compileRule(rule);
   const readers = [
     { path: ["conditions"], reads: condition.reads },
+    { path: ["throttle", "key"], reads: throttleKey?.reads ?? [] },
     ...Object.entries(parameters).map(([name, { reads }]) => ({ path: ["action_params", name], reads })),
   ];
   return readers.flatMap(({ path, reads }) =>
@@ -86,7 +91,7 @@ export function checkRule(rule: Draft<"rules">, definitions: Definitions): Probl
   if (stringifyJson([rule.conditions, rule.action_params, rule.trigger_params]).length > MAX_RULE_BYTES) {
     return [{ path: [], message: "a rule's conditions and parameters may take 1 MiB at most" }];
   }
-  const { problems, parameters, triggerParams } = compileRule(rule);
+  const { problems, parameters, triggerParams, throttleKey } = compileRule(rule);
   const actionSchema = definitions.actions.get(rule.action_ref)?.param_schema ?? null;
   const triggerSchema = definitions.triggers.get(rule.trigger_ref)?.param_schema ?? null;
   const action = definitions.actions.get(rule.action_ref);
@@ -103,6 +108,14 @@ export function checkRule(rule: Draft<"rules">, definitions: Definitions): Probl
     // A key of the same name may fill a required parameter, now or by the time that the rule fires.
     ...checkFixedValues("action_params", actionSchema, rule.action_params).filter(({ path }) => !fillable(path)),
     ...checkFixedNames(rule),
+    ...(throttleKey?.fixed && /^(event|payload)\./.test(rule.throttle?.key ?? "")
+      ? [
+          {
+            path: ["throttle", "key"],
+            message: `is the same text for every event; write "{{ ${rule.throttle?.key} }}"`,
+          },
+        ]
+      : []),
     ...checkKeyNames("action_params", parameters),
     ...checkKeyNames("trigger_params", triggerParams),
     ...checkEventUse(actionSchema, rule),
@@ -122,4 +135,16 @@ export function brokenReason(rule: Rule, definitions: Definitions): string | nul
   if (!action) return `its action '${rule.action_ref}' does not exist`;
   if (!isEnabled(definitions, trigger)) return `its trigger '${rule.trigger_ref}' is disabled`;
   return isEnabled(definitions, action) ? null : `its action '${rule.action_ref}' is disabled`;
+}
+
+/** Trigger parameters that read config or keys can be wrong without the rule having changed. */
+export function settingsProblem(snapshot: Snapshot, vault: Vault, rule: Rule): string | null {
+  try {
+    if (!stringifyJson(rule.trigger_params).includes("{{")) return null;
+    const { values } = resolveTriggerParams(snapshot, vault, rule);
+    refuseProblems([checkSchedule, checkWatch].flatMap((check) => check(rule.trigger_ref, values)));
+    return null;
+  } catch (error) {
+    return messageOf(error);
+  }
 }

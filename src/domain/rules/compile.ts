@@ -7,16 +7,20 @@ import { type Draft, derived } from "../catalog/snapshot.ts";
 const CONDITION_NAMES = ["event", "payload", "pack", "system"];
 /** Conditions have no keys: their values are not kept, so the verdict could not be explained later. */
 const PARAMETER_NAMES = [...CONDITION_NAMES, "keystore"];
+/** A throttle's key is shown in reasons, so it cannot read what may be secret. */
+const KEY_NAMES = ["event", "payload", "system"];
 /** Trigger parameters are settled before there is any event. */
 export const SETTING_NAMES = ["pack", "system", "keystore"];
 
-export type RuleLogic = Pick<Draft<"rules">, "conditions" | "action_params" | "trigger_params">;
+export type RuleLogic = Pick<Draft<"rules">, "conditions" | "action_params" | "trigger_params"> &
+  Partial<Pick<Draft<"rules">, "throttle">>;
 
 export interface CompiledRule {
   condition: Condition;
   /** One template for each top-level parameter, so that each can be judged by what it reads. */
   parameters: Record<string, Template>;
   triggerParams: Record<string, Template>;
+  throttleKey: Template | undefined;
   problems: Problem[];
 }
 
@@ -30,6 +34,9 @@ export const compileRule: (rule: RuleLogic) => CompiledRule = derived((rule) => 
     triggerParams: mapValues(rule.trigger_params, (value, name) =>
       compileTemplate(value, SETTING_NAMES, problems, ["trigger_params", name]),
     ),
+    throttleKey: rule.throttle?.key
+      ? compileTemplate(rule.throttle.key, KEY_NAMES, problems, ["throttle", "key"])
+      : undefined,
     problems,
   };
 });

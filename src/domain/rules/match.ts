@@ -1,4 +1,3 @@
-import type { Finding } from "../../expression/condition.ts";
 import type { Scope } from "../../expression/evaluate.ts";
 import type { Config } from "../../platform/config/settings.ts";
 import { messageOf } from "../../platform/errors.ts";
@@ -8,45 +7,31 @@ import { reveal } from "../catalog/secrets.ts";
 import { derived, getRow, isEnabled, type Rule, type Snapshot } from "../catalog/snapshot.ts";
 import { tooDeep } from "../executions/depth.ts";
 import { type NewExecution, prepareExecution } from "../executions/prepare.ts";
-import { Masker } from "../secrets/masker.ts";
 import { redactedPaths } from "../secrets/redaction.ts";
 import type { Vault } from "../secrets/vault.ts";
 import { checkEventUse } from "./check.ts";
 import { compileRule } from "./compile.ts";
-import { describeFinding } from "./reasons.ts";
+import { activeMute, describeMute } from "./mute.ts";
 import { renderForPack } from "./render.ts";
 import { RuleIndex } from "./rule-index.ts";
-import { type EventFacts, eventScope, type PackFacts, packFacts, ruleScope, secretsRead } from "./scope.ts";
+import { type EventFacts, eventScope, packFacts, ruleScope } from "./scope.ts";
+import { type ThrottleClaim, throttleClaim } from "./throttle.ts";
+import { verdictOf } from "./verdict.ts";
 
-/** A rule that matched an event: its execution, or why there can be none. */
-export type Firing = { rule: Rule } & ({ execution: NewExecution } | { error: string });
+type Request = { rule: Rule } & ({ execution: NewExecution; throttle?: ThrottleClaim } | { error: string });
+
+/** A rule that matched an event: its execution, why there can be none, or why it is held back. */
+export type Firing = Request | { rule: Rule; held: "throttled" | "muted"; reason: string };
+
+export function statusOf(firing: Firing): "processed" | "failed" | "throttled" | "muted" {
+  return "execution" in firing ? "processed" : "held" in firing ? firing.held : "failed";
+}
 
 /** A rule whose condition could not be judged on an event, or whose execution could not be made. */
 export interface RuleError {
   rule_ref: string;
   reason: string;
 }
-
-export interface Verdict {
-  holds: boolean;
-  /** With the pack's secrets masked. */
-  findings: Finding[];
-}
-
-export function judge(rule: Parameters<typeof compileRule>[0], scope: Scope, pack: PackFacts): Verdict {
-  const findings: Finding[] = [];
-  const holds = compileRule(rule).condition.holds(scope, findings);
-  if (pack.secrets.length === 0) return { holds, findings };
-  const mask = (finding: Finding): Finding => {
-    const masker = maskerOf(pack);
-    if ("expression" in finding)
-      return { ...finding, actual: secretsRead(finding.reads, pack).length > 0 ? finding.holds : finding.actual };
-    return { ...finding, actual: masker.value(finding.actual), expected: masker.value(finding.expected) };
-  };
-  return { holds, findings: findings.map(mask) };
-}
-
-const maskerOf = derived(({ secrets }: PackFacts) => new Masker(secrets.map(({ value }) => value)));
 
 const rulesByTrigger = derived((rules: Snapshot["rules"]) => {
   const grouped = new Map<string, { rules: Rule[]; index?: RuleIndex<Rule> }>();
@@ -74,23 +59,39 @@ export class Matcher {
     const errors: RuleError[] = [];
     for (const rule of only ? [only] : this.candidates(snapshot, event)) {
       if (!isEnabled(snapshot, rule)) continue;
-      let matched = false;
       try {
         const pack = packFacts(this.vault, snapshot.packs.get(rule.pack_ref ?? ""));
-        const scope = ruleScope(event, rule, pack);
-        const { holds, findings } = judge(reveal(this.vault, rule), scope, pack);
-        matched = holds;
-        const failed = findings.find(({ error }) => error !== undefined);
-        const loop = holds && tooDeep(event.depth, this.config["limits.chain_depth"]);
-        if (loop) throw new Error(loop);
-        if (holds) firings.push({ rule, execution: this.execution(snapshot, rule, scope) });
-        else if (failed) errors.push({ rule_ref: rule.ref, reason: describeFinding(failed, scope) });
+        const [logic, scope, failures] = [reveal(this.vault, rule), ruleScope(event, rule, pack), [] as string[]];
+        if (!compileRule(logic).condition.holds(scope, failures)) {
+          if (failures.length > 0)
+            errors.push({ rule_ref: rule.ref, reason: verdictOf(logic, scope, pack, { brief: true }).reason });
+          continue;
+        }
+        const mute = activeMute(rule, event.created);
+        const firing: Firing = mute
+          ? { rule, held: "muted", reason: `it was ${describeMute(mute)}` }
+          : this.fire(snapshot, rule, scope, event.depth);
+        firings.push(firing);
+        if ("error" in firing) errors.push({ rule_ref: rule.ref, reason: firing.error });
       } catch (error) {
-        if (matched) firings.push({ rule, error: messageOf(error) });
         errors.push({ rule_ref: rule.ref, reason: messageOf(error) });
       }
     }
     return { firings, errors };
+  }
+
+  /** What a rule whose conditions hold asks for. */
+  fire(snapshot: Snapshot, rule: Rule, scope: Scope, depth: number): Request {
+    try {
+      const loop = tooDeep(depth, this.config["limits.chain_depth"]);
+      if (loop) return { rule, error: loop };
+      const throttle = rule.throttle
+        ? throttleClaim(rule.id, rule.throttle, compileRule(reveal(this.vault, rule)).throttleKey?.render(scope))
+        : undefined;
+      return { rule, execution: this.execution(snapshot, rule, scope), throttle };
+    } catch (error) {
+      return { rule, error: messageOf(error) };
+    }
   }
 
   private candidates(snapshot: Snapshot, event: EventFacts): Rule[] {

@@ -1,25 +1,76 @@
-import type { Finding } from "../../expression/condition.ts";
 import type { Scope } from "../../expression/evaluate.ts";
+import type { Finding } from "../../expression/findings.ts";
 import { looksNumeric } from "../../expression/values.ts";
-import { formatPath, isNumeric, type Json, preview, valueAt } from "../../platform/json.ts";
+import { formatPath, isNumeric, isObject, type Json, type JsonPath, preview, valueAt } from "../../platform/json.ts";
+import { editDistance } from "../../platform/text.ts";
 
-function isNumberAgainstText(a: Json, b: Json): boolean {
-  return isNumeric(a) && typeof b === "string" && looksNumeric(b);
+const MOST_PATHS = 1000;
+const COMPARED_LENGTH = 60;
+
+/** Breadth first, so that in a large payload the fields near the top are the ones looked at. */
+function pathsUnder(scope: Scope, root: JsonPath): JsonPath[] {
+  const paths = [root];
+  for (const path of paths) {
+    const value = valueAt(scope, path);
+    const steps = Array.isArray(value) ? [...value.slice(0, 1).keys()] : Object.keys(isObject(value) ? value : {});
+    for (const step of steps.slice(0, MOST_PATHS - paths.length)) paths.push([...path, step]);
+  }
+  return paths.slice(1);
 }
 
-/** Why a comparison or expression did not hold, in plain words. Secrets must have been masked in it. */
-export function describeFinding(finding: Finding, scope: Scope): string {
-  if ("expression" in finding) {
-    const missing = finding.reads.filter((path) => valueAt(scope, path) === undefined).map(formatPath);
-    const outcome = finding.error ? `failed: ${finding.error}` : `gave ${preview(finding.actual)}`;
-    return `'${finding.expression}' ${outcome}${missing.length > 0 ? ` (missing: ${[...new Set(missing)].join(", ")})` : ""}`;
-  }
-  const { field, operator, expected, actual, missing, error } = finding;
-  const condition = `'${field} ${operator} ${preview(expected)}'`;
-  if (missing) return `${condition} does not hold: the field ${field} is missing from the event`;
-  const compares = ["equals", "greater_than", "less_than"].includes(operator);
-  if (compares && (isNumberAgainstText(actual, expected) || isNumberAgainstText(expected, actual))) {
-    return `${condition} does not hold: ${field} is ${preview(actual)}, and a number is never compared with text; use an expression with number()`;
-  }
-  return `${condition} does not hold: ${field} is ${preview(actual)}${error ? `, and ${error}` : ""}`;
+/** The existing field that a missing one is most like: first by its own name, then by where it is. */
+export function nearestField(missing: JsonPath, scope: Scope): JsonPath | undefined {
+  const root = missing.slice(0, missing[0] === "payload" ? 1 : 2);
+  const distance = (a: string, b: string): number =>
+    editDistance(a.slice(-COMPARED_LENGTH).toLowerCase(), b.slice(-COMPARED_LENGTH).toLowerCase());
+  const [name, whole] = [String(missing.at(-1)), formatPath(missing)];
+  const scoreOf = (path: JsonPath): number => {
+    const own = String(path.at(-1));
+    const related = own.length > 2 && name.length > 2 && (own.includes(name) || name.includes(own));
+    return (
+      (20 * distance(name, own)) / Math.max(name.length, own.length) / (related ? 3 : 1) +
+      distance(whole, formatPath(path)) / 4
+    );
+  };
+  return pathsUnder(scope, root)
+    .map((path) => ({ path, score: scoreOf(path) }))
+    .sort((a, b) => a.score - b.score)[0]?.path;
+}
+
+function mixesNumberAndText(a: Json, b: Json): boolean {
+  const oneWay = (number: Json, text: Json): boolean =>
+    isNumeric(number) && typeof text === "string" && looksNumeric(text);
+  const some = (value: Json): Json[] => [value].flat().slice(0, 100);
+  return some(a).some((x) => some(b).some((y) => oneWay(x, y) || oneWay(y, x)));
+}
+
+function slip(actual: Json, expected: Json): string {
+  if (mixesNumberAndText(actual, expected))
+    return ", and a number is never compared with text; convert one side with number() or string() in an expression";
+  if (
+    typeof actual !== typeof expected &&
+    preview(actual).replaceAll('"', "") === preview(expected).replaceAll('"', "")
+  )
+    return ", and one of the two is text";
+  const loosely = (value: Json): unknown => (typeof value === "string" ? value.trim().toLowerCase() : Symbol());
+  return actual !== expected && loosely(actual) === loosely(expected)
+    ? ", which differs only in letter case or spaces"
+    : "";
+}
+
+/** Why a comparison did not hold, in plain words. Secrets must have been masked in it. With `scope`, it suggests fields. */
+export function describeFinding(
+  { expression, field, operator, expected, actual, absent, error }: Finding,
+  scope?: Scope,
+): string {
+  const mixed = mixesNumberAndText(actual, expected);
+  const lead = `'${expression ?? `${field} ${operator} ${preview(expected)}`}' ${error && !mixed ? `failed: ${error}` : "does not hold"}`;
+  const [missing] = absent;
+  if (!missing) return `${lead}${error && !mixed ? ";" : ":"} ${field} is ${preview(actual)}${slip(actual, expected)}`;
+  // A comparison's field is written from the payload, so its suggestion is too.
+  const spell = (path: JsonPath): string =>
+    expression || /^event\./.test(field) ? formatPath(path) : formatPath(path).replace(/^event\.payload\./, "");
+  const nearest = scope && nearestField(missing, scope);
+  const hint = nearest ? `; the nearest that exists is ${spell(nearest)}` : "";
+  return `${lead}${error ? ";" : ":"} the field ${spell(missing)} is missing${missing[0] === "pack" ? "" : " from the event"}${hint}`;
 }

@@ -15,6 +15,9 @@ export interface EventFacts {
   trigger: number | null;
   trigger_ref: string;
   payload: Json;
+  headers: JsonObject | null;
+  query: JsonObject | null;
+  envelope: Json;
   created: Date;
   /** The machine that took it in. */
   hostname: string;
@@ -53,8 +56,29 @@ export function secretsRead(reads: JsonPath[], { secrets }: Pick<PackFacts, "sec
   return secrets.filter(({ path }) => reads.some((read) => overlap(read, path))).map(({ value }) => value);
 }
 
-export function eventScope({ id, trigger, trigger_ref, payload, created }: EventFacts): Scope {
-  return { event: { id, trigger, trigger_ref, payload, created: created.toISOString() }, payload };
+export function eventScope({
+  id,
+  trigger,
+  trigger_ref,
+  payload,
+  headers,
+  query,
+  envelope,
+  created,
+}: EventFacts): Scope {
+  return {
+    event: {
+      id,
+      trigger,
+      trigger_ref,
+      payload,
+      headers: headers ?? {},
+      query: query ?? {},
+      envelope,
+      created: created.toISOString(),
+    },
+    payload,
+  };
 }
 
 /** Everything in it comes from the event and the revision that it met, so evaluating again later gives the same. */

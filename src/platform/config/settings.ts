@@ -1,3 +1,4 @@
+import { isAddressRange } from "../addresses.ts";
 import { Cpus, Memory } from "../docker/fields.ts";
 import {
   fromSchema,
@@ -47,6 +48,13 @@ export const settings = {
   "server.public_url": optional(url("http", "https")),
   "server.request_timeout": setting(seconds(1, 3600), 30),
   "server.cors_origins": setting(list, []),
+  "server.trusted_proxies": setting(
+    listOf({
+      accepts: "an address, or a range such as 10.0.0.0/8",
+      parse: (value) => (isAddressRange(String(value)) ? String(value) : undefined),
+    }),
+    [],
+  ),
   "server.max_body_size": setting(integer(1024, 100 * MIB), 10 * MIB),
   "admin.login": setting(matching(/^[^\s:]{3,255}$/, "3 to 255 characters without spaces or colons"), "admin"),
   "admin.password": optional(secretText(8, 128)),
@@ -68,6 +76,7 @@ export const settings = {
   "limits.chain_depth": setting(integer(1, 1000), 16),
   "retention.enabled": setting(yesOrNo, true),
   "retention.max_age": setting(seconds(1, 36_500 * DAY), 30 * DAY),
+  "retention.audit_max_age": setting(seconds(1, 36_500 * DAY), 365 * DAY),
   "retention.interval": setting(seconds(0.1, DAY), 60),
   "retention.batch_size": setting(integer(1, 100_000), 500),
   "security.jwt_secret": optional(secretText(32, 4096), "JWT_SECRET"),

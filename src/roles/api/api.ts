@@ -4,10 +4,12 @@ import type { RequestListener } from "node:http";
 import type { Engine, Role } from "../../domain/engine.ts";
 import { Link } from "../../platform/bus/link.ts";
 import { serveRoutes } from "./app.ts";
+import { audited } from "./audited.ts";
 import { authenticator } from "./authenticate.ts";
 import type { Api, Route } from "./route.ts";
 import { actionRoutes } from "./routes/actions.ts";
 import { apiTokenRoutes } from "./routes/api-tokens.ts";
+import { auditRoutes } from "./routes/audit.ts";
 import { authRoutes } from "./routes/auth.ts";
 import { eventRoutes } from "./routes/events.ts";
 import { executionLogRoutes } from "./routes/execution-logs.ts";
@@ -17,8 +19,10 @@ import { identityRoutes } from "./routes/identities.ts";
 import { keyRoutes } from "./routes/keys.ts";
 import { packInstallRoutes } from "./routes/pack-install.ts";
 import { packRoutes } from "./routes/packs.ts";
+import { policyRoutes } from "./routes/policies.ts";
 import { poolRoutes } from "./routes/pools.ts";
 import { referenceRoutes } from "./routes/reference.ts";
+import { ruleCheckRoutes } from "./routes/rule-checks.ts";
 import { ruleRoutes } from "./routes/rules.ts";
 import { runtimeRoutes } from "./routes/runtimes.ts";
 import { sensorTokenRoutes } from "./routes/sensor-tokens.ts";
@@ -37,6 +41,8 @@ const RESOURCES = [
   triggerRoutes,
   webhookRoutes,
   ruleRoutes,
+  ruleCheckRoutes,
+  policyRoutes,
   sensorRoutes,
   runtimeRoutes,
   eventRoutes,
@@ -50,6 +56,7 @@ const RESOURCES = [
   apiTokenRoutes,
   sensorTokenRoutes,
   statusRoutes,
+  auditRoutes,
 ];
 
 /** `health` are the routes that every process has, whatever its roles. */
@@ -65,7 +72,7 @@ export function startApi(
     link: new Link(engine.bus, `api.${randomUUID()}`, engine.log),
     closing: closing.signal,
   };
-  const routes = [...RESOURCES.flatMap((routesOf) => routesOf(api)), ...health];
+  const routes = [...RESOURCES.flatMap((routesOf) => routesOf(api)).map((route) => audited(api, route)), ...health];
   const authenticate = authenticator(engine, localToken);
   return {
     socket: serveSocket(api, authenticate),

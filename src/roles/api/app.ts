@@ -13,7 +13,7 @@ import type { Authenticate } from "./authenticate.ts";
 import { parseJsonBody, readBytes } from "./request-body.ts";
 import type { Route } from "./route.ts";
 
-const STATUSES: Record<ErrorCode, number> = {
+export const STATUSES: Record<ErrorCode, number> = {
   BAD_REQUEST: 400,
   UNAUTHORIZED: 401,
   FORBIDDEN: 403,
@@ -21,6 +21,7 @@ const STATUSES: Record<ErrorCode, number> = {
   REQUEST_TIMEOUT: 408,
   CONFLICT: 409,
   PAYLOAD_TOO_LARGE: 413,
+  UNSUPPORTED_MEDIA_TYPE: 415,
   VALIDATION_ERROR: 422,
   TOO_MANY_REQUESTS: 429,
   SERVICE_UNAVAILABLE: 503,

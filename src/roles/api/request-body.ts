@@ -3,16 +3,23 @@ import { messageOf, UserError } from "../../platform/errors.ts";
 import { type Json, parseForeignJson } from "../../platform/json.ts";
 import { decodeText } from "../../platform/text.ts";
 
+export function tooLarge(limit: number, limitName: string): UserError {
+  return new UserError("PAYLOAD_TOO_LARGE", `The request's body is larger than ${limit} bytes (${limitName})`);
+}
+
+/** For the routes that take no compressed body. */
+export async function readBytes(incoming: IncomingMessage, limit: number, limitName: string): Promise<Buffer> {
+  if ((incoming.headers["content-encoding"] ?? "identity") !== "identity") {
+    throw new UserError("BAD_REQUEST", "A compressed body is not supported; send it without Content-Encoding");
+  }
+  return receiveBytes(incoming, limit, limitName);
+}
+
 /** Refuses as soon as the body is known to be too large. `limitName` says what sets the limit. */
-export function readBytes(incoming: IncomingMessage, limit: number, limitName: string): Promise<Buffer> {
+export function receiveBytes(incoming: IncomingMessage, limit: number, limitName: string): Promise<Buffer> {
   return new Promise((resolve, reject) => {
-    const tooLarge = (): UserError =>
-      new UserError("PAYLOAD_TOO_LARGE", `The request's body is larger than ${limit} bytes (${limitName})`);
     const cutShort = (): void => reject(new UserError("BAD_REQUEST", "The request ended before its body did"));
-    if (Number(incoming.headers["content-length"]) > limit) throw tooLarge();
-    if ((incoming.headers["content-encoding"] ?? "identity") !== "identity") {
-      throw new UserError("BAD_REQUEST", "A compressed body is not supported; send it without Content-Encoding");
-    }
+    if (Number(incoming.headers["content-length"]) > limit) throw tooLarge(limit, limitName);
     if (incoming.destroyed) return cutShort();
     const chunks: Buffer[] = [];
     let size = 0;
@@ -22,7 +29,7 @@ export function readBytes(incoming: IncomingMessage, limit: number, limitName: s
       if (size <= limit) return;
       incoming.off("data", collect);
       chunks.length = 0;
-      reject(tooLarge());
+      reject(tooLarge(limit, limitName));
     };
     incoming
       .on("data", collect)
@@ -43,8 +50,4 @@ export function parseJsonBody(bytes: Buffer): Json {
 
 export function header(incoming: IncomingMessage, name: string): string | undefined {
   return [incoming.headers[name]].flat()[0];
-}
-
-export function peerAddress(incoming: IncomingMessage): string {
-  return incoming.socket.remoteAddress?.replace(/^::ffff:(?=\d+\.)/, "") ?? "unknown";
 }

@@ -36,6 +36,8 @@ export interface Route {
   access: Access;
   /** Lets in a caller who lacks the grant. */
   withoutGrant?(caller: Principal, param: Call["param"]): boolean;
+  /** Whether a call goes into the audit log. By default, each does that needs a token and is not a GET. */
+  audit?: boolean | ((caller: Principal) => boolean);
   summary: string;
   query?: v.GenericSchema;
   body?: v.GenericSchema;
@@ -50,7 +52,7 @@ export interface Route {
 }
 
 interface RouteSpec<A extends Access, Query, Body>
-  extends Pick<Route, "summary" | "withoutGrant" | "rawBody" | "reply" | "replyType"> {
+  extends Pick<Route, "summary" | "audit" | "withoutGrant" | "rawBody" | "reply" | "replyType"> {
   query?: v.GenericSchema<unknown, Query>;
   body?: v.GenericSchema<unknown, Body>;
   status?: 201;
@@ -92,3 +94,4 @@ export const FlagText = v.pipe(
   v.regex(/^(true|false|1|0)$/i, "must be true or false"),
   v.transform((text) => /^(true|1)$/i.test(text)),
 );
+export const TimeText = v.pipe(v.string(), v.transform(Date.parse), v.number("must be a time in RFC 3339"));

@@ -12,6 +12,7 @@ import { pause } from "../../platform/timing.ts";
 import { AttachedWorkers } from "./attached-workers.ts";
 import { ContainerWatch } from "./container-watch.ts";
 import { Dispatcher } from "./dispatcher.ts";
+import { Gatekeeper } from "./gatekeeper.ts";
 import { addClusterGauges, startRetention } from "./housekeeping.ts";
 import { startPools } from "./pools.ts";
 import { Reports } from "./reports.ts";
@@ -21,7 +22,8 @@ export async function startExecutor(engine: Engine): Promise<Role> {
   const { db, catalog, log } = engine;
   const link = new Link(engine.bus, `executor.${randomUUID()}`, log);
   const workers = new AttachedWorkers();
-  const reports = new Reports(engine, link);
+  const reports = new Reports(engine, link, () => gatekeeper.wake());
+  const gatekeeper: Gatekeeper = new Gatekeeper(engine, link, reports);
   const dispatcher = new Dispatcher(engine, link, workers);
   const sweeper = new Sweeper(engine, link, reports);
   const containers = new ContainerWatch(engine, () => sweeper.loop.wake());
@@ -89,7 +91,10 @@ export async function startExecutor(engine: Engine): Promise<Role> {
     if (tag !== runtimesTag) link.notify(wire.ALL_WORKERS, wire.rollCall, {});
     runtimesTag = tag;
   });
-  link.serve(wire.EXECUTORS, wire.wake, () => dispatcher.loop.wake());
+  link.serve(wire.EXECUTORS, wire.wake, () => {
+    gatekeeper.wake();
+    dispatcher.loop.wake();
+  });
   const stopBeingFound = link.serve(
     wire.EXECUTORS,
     wire.discover,
@@ -114,6 +119,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
   await link.flush();
   dispatcher.loop.start();
   sweeper.loop.start();
+  gatekeeper.loop.start();
   addClusterGauges(engine);
   const stopPools = startPools(engine, containers, link.address);
   const stopRetention = startRetention(engine);
@@ -126,7 +132,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
       // A pool's members still need an executor to take their leave from.
       await stopPools(hurry);
       stopBeingFound();
-      await Promise.all([sweeper.loop.stop(), stopRetention(), containers.stop()]);
+      await Promise.all([sweeper.loop.stop(), gatekeeper.loop.stop(), stopRetention(), containers.stop()]);
       link.close();
       link.notify(wire.ALL_WORKERS, wire.rollCall, {});
     },

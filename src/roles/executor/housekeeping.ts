@@ -37,6 +37,7 @@ export function startRetention({ db, catalog, config, log, metrics }: Engine): (
   const stopping = new AbortController();
   const run = {
     maxAgeSeconds: config["retention.max_age"],
+    auditMaxAgeSeconds: config["retention.audit_max_age"],
     batchSize: config["retention.batch_size"],
     signal: stopping.signal,
     onDeleted: (table: string, count: number) => metrics.rowsExpired.inc({ table }, count),

@@ -20,7 +20,10 @@ export class Reports {
   private readonly link: Link;
   private readonly endings = new GroupCommit<Ending, boolean>((endings) => this.end(endings));
 
-  constructor(engine: Engine, link: Link) {
+  private readonly onEnded: () => void;
+
+  constructor(engine: Engine, link: Link, onEnded: () => void) {
+    this.onEnded = onEnded;
     this.engine = engine;
     this.link = link;
   }
@@ -74,6 +77,7 @@ export class Reports {
     const news = await endAttempts(this.engine.db, endings);
     announceExecutions(this.link, news);
     if (news.some(({ status }) => status === "requested")) wakeExecutors(this.link);
+    this.onEnded();
     const ended = new Set(news.map(({ id }) => id));
     for (const { status, result } of endings.filter(({ execution }) => ended.has(execution))) {
       this.engine.metrics.attemptsEnded.inc({ status });

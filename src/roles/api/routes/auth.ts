@@ -6,8 +6,8 @@ import { TokenError } from "../../../domain/identity/tokens.ts";
 import { UserError } from "../../../platform/errors.ts";
 import { shortText } from "../../../platform/shapes.ts";
 import { refuseFrozen } from "../authenticate.ts";
+import { clientAddress } from "../client-address.ts";
 import { LoginThrottle } from "../login-throttle.ts";
-import { peerAddress } from "../request-body.ts";
 import { type Api, type Route, route } from "../route.ts";
 import { done, flag, integer, listOf, nullable, object, single, text } from "../shapes.ts";
 
@@ -72,7 +72,7 @@ export function authRoutes({ db, tokens, config }: Api): Route[] {
       body: v.object({ login: shortText(), password: shortText(1024) }),
       reply: session,
       handle: async ({ body, incoming }) => {
-        const identity = await withPassword(peerAddress(incoming), body.login, body.password);
+        const identity = await withPassword(clientAddress(config, incoming), body.login, body.password);
         if (!identity) throw new UserError("UNAUTHORIZED", "Wrong login or password");
         return openSession(identity);
       },
@@ -92,6 +92,7 @@ export function authRoutes({ db, tokens, config }: Api): Route[] {
     }),
     route("POST /auth/register", "public", {
       summary: "Create an account without grants, where self-registration is on",
+      audit: config["security.allow_self_registration"],
       body: v.object({ login: Login, password: Password, display_name: v.nullish(shortText()) }),
       reply: session,
       handle: async ({ body }) => {
@@ -134,7 +135,7 @@ export function authRoutes({ db, tokens, config }: Api): Route[] {
       reply: single(done),
       handle: async ({ caller, body, incoming }) => {
         if (caller.sensor || caller.execution) throw new UserError("FORBIDDEN", "A script's token has no password");
-        const identity = await withPassword(peerAddress(incoming), caller.login, body.current_password);
+        const identity = await withPassword(clientAddress(config, incoming), caller.login, body.current_password);
         if (!identity) throw new UserError("UNAUTHORIZED", "The current password is wrong");
         await updateIdentity(db, identity.id, { password: body.new_password });
         return { data: { success: true, message: "The password was changed" } };

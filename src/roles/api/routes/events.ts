@@ -6,9 +6,9 @@ import * as history from "../../../domain/events/queries.ts";
 import { ENFORCEMENT_STATUSES, enforcements, events } from "../../../domain/events/tables.ts";
 import { secretsKnownTo } from "../../../domain/executions/masks.ts";
 import { allows, demand, type Principal, packOf, type Target } from "../../../domain/identity/access.ts";
-import { explainEvent } from "../../../domain/rules/explain.ts";
+import { explainEvent, OUTCOMES } from "../../../domain/rules/explain.ts";
 import { Masker } from "../../../domain/secrets/masker.ts";
-import { invalid } from "../../../platform/errors.ts";
+import { invalid, UserError } from "../../../platform/errors.ts";
 import { isObject, type JsonObject } from "../../../platform/json.ts";
 import { AnyJson, AnyObject, keyword, shortText } from "../../../platform/shapes.ts";
 import { historyPageFields, historyReply, pageRequest } from "../paging.ts";
@@ -27,7 +27,7 @@ import {
   time,
   without,
 } from "../shapes.ts";
-import { claimedDepth, idempotencyKey } from "./webhooks.ts";
+import { claimedDepth, idempotencyKey } from "../webhooks/origin.ts";
 
 const HIDDEN = ["idempotency_key", "revision", "hostname"] as const;
 const eventShape = rowShape("Event", events, HIDDEN, {
@@ -39,8 +39,26 @@ const enforcementShape = rowShape("Enforcement", enforcements, [], {
   condition: text,
   resolved_at: time,
 });
-const explanation = object(
-  { rule_ref: text, outcome: text, reason: text, conditions: listOf(any), execution: nullable(integer) },
+export const verdictShape = object(
+  {
+    rule_ref: text,
+    outcome: { ...text, enum: [...OUTCOMES] },
+    reason: text,
+    conditions: listOf(
+      object({
+        "expression?": text,
+        field: text,
+        operator: text,
+        expected: any,
+        actual: any,
+        holds: flag,
+        missing: flag,
+        "error?": text,
+      }),
+    ),
+    execution: nullable(integer),
+    execution_status: nullable(text),
+  },
   "RuleVerdict",
 );
 
@@ -88,6 +106,8 @@ export function eventRoutes({ db, vault, ingest, catalog }: Api): Route[] {
   return [
     route("POST events", "events:create", {
       summary: "Emit an event; answers once it is stored",
+      // What sensors and scripts emit is their work, and the event itself says whose.
+      audit: ({ sensor, execution }) => !sensor && !execution,
       body: Emit,
       status: 201,
       reply: single(eventShape),
@@ -140,13 +160,42 @@ export function eventRoutes({ db, vault, ingest, catalog }: Api): Route[] {
     }),
     route("GET events/{id}/explain", "events:read", {
       summary: "Say for each rule of the event's trigger why it fired or did not",
-      reply: single(object({ event: integer, trigger_ref: text, rules: listOf(explanation) })),
+      reply: single(object({ event: integer, trigger_ref: text, rules: listOf(verdictShape) })),
       handle: async ({ caller, id }) => {
         const event = await readable(caller, id());
         const rules = (await explainEvent(db, vault, event)).filter(({ rule_ref }) =>
           allows(caller, "rules:read", { ...targetOf(undefined, rule_ref), trigger_ref: event.trigger_ref }),
         );
         return { data: { event: event.id, trigger_ref: event.trigger_ref, rules } };
+      },
+    }),
+    route("POST events/{id}/replay", "events:create", {
+      summary: "Put a stored event through today's rules, or one of them, as a new event",
+      body: v.object({ rule_ref: v.nullish(shortText()) }),
+      status: 201,
+      reply: single(eventShape),
+      handle: async ({ caller, id, body, incoming }) => {
+        const { trigger_ref, rule_ref, payload, config, headers, query, envelope } = await readable(caller, id());
+        demand(caller, "events:create", targetOf(undefined, trigger_ref));
+        // A timer's tick was for one rule, and must not fire every rule on that timer.
+        const aim = body.rule_ref ?? rule_ref;
+        const address = (snapshot: Snapshot): { trigger: Trigger; rule?: Rule } => {
+          const rule = aim ? getRow(snapshot, "rules", aim) : undefined;
+          if (rule && rule.trigger_ref !== trigger_ref)
+            throw new UserError("CONFLICT", `The rule ${aim} is on ${rule.trigger_ref}, not on ${trigger_ref}`);
+          return { trigger: getRow(snapshot, "triggers", trigger_ref), rule };
+        };
+        const source = {
+          source_ref: caller.login,
+          original_event: id(),
+          idempotency_key: idempotencyKey(incoming),
+          depth: (caller.execution?.depth ?? -1) + 1,
+        };
+        return {
+          data: eventView(
+            (await ingest.accept({ address, payload, config, headers, query, envelope, ...source })).event,
+          ),
+        };
       },
     }),
     route("GET enforcements", "enforcements:read", {

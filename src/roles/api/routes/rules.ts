@@ -1,25 +1,25 @@
 import * as v from "valibot";
 import * as field from "../../../domain/catalog/fields.ts";
-import { getRow, type Rule, type Snapshot } from "../../../domain/catalog/snapshot.ts";
+import { type Draft, getRow, type Rule, type Snapshot } from "../../../domain/catalog/snapshot.ts";
 import { rules } from "../../../domain/catalog/tables.ts";
 import { demand, type Principal } from "../../../domain/identity/access.ts";
 import { demandDelegation } from "../../../domain/identity/delegation.ts";
-import { brokenReason, checkRule } from "../../../domain/rules/check.ts";
+import { brokenReason, checkRule, settingsProblem } from "../../../domain/rules/check.ts";
+import { activeMute } from "../../../domain/rules/mute.ts";
 import { resolveTriggerParams } from "../../../domain/rules/trigger-params.ts";
 import type { Vault } from "../../../domain/secrets/vault.ts";
-import { checkWatch } from "../../../domain/sensors/watched-files.ts";
 import { readProgress } from "../../../domain/timers/progress.ts";
-import { checkSchedule, checkStillToCome } from "../../../domain/timers/schedule.ts";
+import { checkStillToCome } from "../../../domain/timers/schedule.ts";
 import { scheduleOfRule, startingPoint, upcoming } from "../../../domain/timers/ticks.ts";
-import { messageOf, UserError } from "../../../platform/errors.ts";
-import { type JsonObject, jsonEquals, stringifyJson } from "../../../platform/json.ts";
-import { AnyJson, AnyObject, refuseProblems } from "../../../platform/shapes.ts";
-import { type Api, NumberText, type Route, route } from "../route.ts";
+import { UserError } from "../../../platform/errors.ts";
+import { type JsonObject, jsonEquals } from "../../../platform/json.ts";
+import { AnyJson, AnyObject, refuseProblems, shortText } from "../../../platform/shapes.ts";
+import { type Api, NumberText, type Route, route, TimeText } from "../route.ts";
 import { flag, integer, listOf, nullable, single, text, time } from "../shapes.ts";
-import { componentRoutes, relatedRoute } from "./components.ts";
-import { definitionShape, definitionView, describedFields } from "./definitions.ts";
+import { changeComponent, componentRoutes, relatedRoute } from "./components.ts";
+import { definitionShape, definitionView, describedFields, patchable } from "./definitions.ts";
 
-const Update = v.object({
+export const RuleFields = v.object({
   ...describedFields,
   trigger_ref: v.optional(field.ComponentRef),
   action_ref: v.optional(field.ComponentRef),
@@ -29,17 +29,47 @@ const Update = v.object({
   action_params: v.nullish(AnyObject),
   trigger_params: v.nullish(AnyObject),
   permission_set_refs: v.nullish(field.Names),
+  throttle: patchable(field.Throttle),
 });
+
+export const BLANK_RULE = {
+  trigger_ref: "",
+  action_ref: "",
+  conditions: {},
+  action_params: {},
+  trigger_params: {},
+  permission_set_refs: null,
+  throttle: null,
+  mute: null,
+  owner_identity: null,
+};
+
+/** A broken rule can still be edited; only a reference that the request itself makes must exist. */
+export function withReferences<T extends Draft<"rules">>(
+  draft: T,
+  snapshot: Snapshot,
+  changes: v.InferOutput<typeof RuleFields>,
+): T {
+  const existing = (kind: "triggers" | "actions", ref: string): string =>
+    snapshot[kind].has(ref) ? ref : getRow(snapshot, kind, field.qualify(ref, draft.pack_ref)).ref;
+  return {
+    ...draft,
+    trigger_ref: changes.trigger_ref ? existing("triggers", changes.trigger_ref) : draft.trigger_ref,
+    action_ref: changes.action_ref ? existing("actions", changes.action_ref) : draft.action_ref,
+    conditions: changes.conditions ?? changes.criteria ?? draft.conditions,
+  };
+}
 
 const shape = definitionShape("Rule", rules, {
   trigger: nullable(integer),
   action: nullable(integer),
+  muted: flag,
   broken: flag,
   broken_reason: nullable(text),
 });
 const ScheduleQuery = v.object({
   count: v.optional(v.pipe(NumberText, v.minValue(1), v.maxValue(1000)), "5"),
-  after: v.optional(v.pipe(v.string(), v.transform(Date.parse), v.number("must be a time in RFC 3339"))),
+  after: v.optional(TimeText),
 });
 
 /** A sensor needs them rendered and in the clear. Everyone else gets them as they are stored. */
@@ -56,18 +86,6 @@ export function triggerParamsFor(
   }
 }
 
-/** Trigger parameters that read config or keys can be wrong without the rule having changed. */
-function settingsProblem(snapshot: Snapshot, vault: Vault, rule: Rule): string | null {
-  try {
-    if (!stringifyJson(rule.trigger_params).includes("{{")) return null;
-    const { values } = resolveTriggerParams(snapshot, vault, rule);
-    refuseProblems([checkSchedule, checkWatch].flatMap((check) => check(rule.trigger_ref, values)));
-    return null;
-  } catch (error) {
-    return messageOf(error);
-  }
-}
-
 export function ruleRoutes(api: Api): Route[] {
   const { db, catalog, vault } = api;
   const view = (rule: Rule, snapshot: Snapshot, caller: Principal): object => {
@@ -78,6 +96,8 @@ export function ruleRoutes(api: Api): Route[] {
       trigger_params: triggerParamsFor(caller, snapshot, vault, rule),
       trigger: snapshot.triggers.get(rule.trigger_ref)?.id ?? null,
       action: snapshot.actions.get(rule.action_ref)?.id ?? null,
+      mute: activeMute(rule, new Date()),
+      muted: activeMute(rule, new Date()) !== null,
       broken: broken_reason !== null,
       broken_reason,
     };
@@ -89,32 +109,18 @@ export function ruleRoutes(api: Api): Route[] {
       ...served,
       filters: ["action_ref", "trigger_ref"],
       Create: v.object({
-        ...Update.entries,
+        ...RuleFields.entries,
         ref: field.ComponentRef,
         pack_ref: field.PackRef,
         label: field.Label,
         trigger_ref: field.ComponentRef,
         action_ref: field.ComponentRef,
       }),
-      Update,
-      blank: {
-        trigger_ref: "",
-        action_ref: "",
-        conditions: {},
-        action_params: {},
-        trigger_params: {},
-        permission_set_refs: null,
-        owner_identity: null,
-      },
+      Update: RuleFields,
+      blank: BLANK_RULE,
       finish: (draft, { snapshot, caller, changes, isNew }) => {
-        const existing = (kind: "triggers" | "actions", ref: string): string =>
-          snapshot[kind].has(ref) ? ref : getRow(snapshot, kind, field.qualify(ref, draft.pack_ref)).ref;
-        // A broken rule can still be edited; only a reference that the request itself makes must exist.
         const rule = {
-          ...draft,
-          trigger_ref: changes.trigger_ref ? existing("triggers", changes.trigger_ref) : draft.trigger_ref,
-          action_ref: changes.action_ref ? existing("actions", changes.action_ref) : draft.action_ref,
-          conditions: changes.conditions ?? changes.criteria ?? draft.conditions,
+          ...withReferences(draft, snapshot, changes),
           owner_identity: isNew ? caller.identity : draft.owner_identity,
         };
         demandDelegation(caller, snapshot, rule.permission_set_refs ?? []);
@@ -125,6 +131,23 @@ export function ruleRoutes(api: Api): Route[] {
         ]);
         return rule;
       },
+    }),
+    route("POST rules/{ref}/mute", "rules:update", {
+      summary: "Have a rule record its matches and run nothing, for a time",
+      body: v.object({ seconds: field.Period, reason: v.nullish(shortText(1000, 0), null) }),
+      reply: single(shape),
+      handle: async ({ caller, param, body: { seconds, reason } }) => {
+        // Events take their time from the database, so the end does too.
+        const [clock] = await db.$client<{ now: number }[]>`select (extract(epoch from now()) * 1000)::int8 as now`;
+        const mute = { until: new Date((clock?.now ?? 0) + seconds * 1000).toISOString(), by: caller.login, reason };
+        return changeComponent(api, served, caller, param("ref"), (rule) => ({ ...rule, mute }));
+      },
+    }),
+    route("POST rules/{ref}/unmute", "rules:update", {
+      summary: "End a rule's mute now",
+      reply: single(shape),
+      handle: ({ caller, param }) =>
+        changeComponent(api, served, caller, param("ref"), (rule) => ({ ...rule, mute: null })),
     }),
     route("GET rules/{ref}/schedule", "rules:read", {
       summary: "A timer rule's next due times; for a disabled one, as if it were enabled now",

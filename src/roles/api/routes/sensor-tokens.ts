@@ -66,6 +66,7 @@ export function sensorTokenRoutes({ db, tokens, catalog }: Api): Route[] {
       },
     }),
     route("POST /auth/sensor-token/renew", "signed-in", {
+      audit: false,
       summary: "Trade a sensor's token, before it expires, for one with the same reach and a full life",
       reply: issued,
       handle: ({ caller }) => {

@@ -4,8 +4,10 @@ import type { Snapshot, Trigger } from "../../../domain/catalog/snapshot.ts";
 import { triggers } from "../../../domain/catalog/tables.ts";
 import { newWebhookKey } from "../../../domain/events/webhook-keys.ts";
 import { allows, type Principal } from "../../../domain/identity/access.ts";
-import { invalid, UserError } from "../../../platform/errors.ts";
-import { AnyObject } from "../../../platform/shapes.ts";
+import { checkWebhookSecret } from "../../../domain/webhooks/secret.ts";
+import { SplitPath, WebhookConfig } from "../../../domain/webhooks/settings.ts";
+import { UserError } from "../../../platform/errors.ts";
+import { AnyObject, refuseProblems } from "../../../platform/shapes.ts";
 import { type Api, type Route, route } from "../route.ts";
 import { flag, integer, nullable, single, text } from "../shapes.ts";
 import { changeComponent, componentRoutes } from "./components.ts";
@@ -16,7 +18,9 @@ const Update = v.object({
   param_schema: patchable(AnyObject),
   out_schema: patchable(AnyObject),
   reference_visibility: v.nullish(field.Label),
-  webhook_config: v.nullish(AnyObject),
+  webhook_config: patchable(WebhookConfig),
+  /** Short for `webhook_config.split`, and leaves the rest of that as it is. */
+  split: v.nullish(SplitPath),
 });
 
 const shape = definitionShape("Trigger", triggers, {
@@ -63,12 +67,20 @@ export function triggerRoutes(api: Api): Route[] {
         label: field.Label,
       }),
       Update,
-      blank: { param_schema: null, out_schema: null, reference_visibility: "public", webhook_key: null },
+      blank: {
+        param_schema: null,
+        out_schema: null,
+        reference_visibility: "public",
+        webhook_key: null,
+        webhook_config: null,
+        config_by_operator: false,
+      },
       finish: (trigger, { changes }) => {
-        // Accepting a signature check and then not making it would be worse than refusing it.
-        if (Object.keys(changes.webhook_config ?? {}).length > 0)
-          throw invalid("webhook_config: webhook guards are not supported yet");
-        return trigger;
+        const { split } = changes;
+        if (changes.webhook_config === undefined && split === undefined) return trigger;
+        const webhook_config = split === undefined ? trigger.webhook_config : { ...trigger.webhook_config, split };
+        refuseProblems(checkWebhookSecret({ webhook_config }));
+        return { ...trigger, webhook_config, config_by_operator: true };
       },
     }),
     webhookRoute(

@@ -1,85 +1,130 @@
-import type { IncomingMessage } from "node:http";
-import type { Snapshot, Trigger } from "../../../domain/catalog/snapshot.ts";
+import { getRow, type Snapshot, type Trigger } from "../../../domain/catalog/snapshot.ts";
 import { triggerOfWebhook } from "../../../domain/events/webhook-keys.ts";
-import { DEPTH_HEADER } from "../../../domain/executions/depth.ts";
-import { invalid, UserError } from "../../../platform/errors.ts";
-import { isObject, type Json, type JsonObject, toText } from "../../../platform/json.ts";
-import { header, parseJsonBody, peerAddress, readBytes } from "../request-body.ts";
+import { demand } from "../../../domain/identity/access.ts";
+import { type NewRefusal, recentRefusals, recordRefusals } from "../../../domain/webhooks/refusals.ts";
+import { splitBody } from "../../../domain/webhooks/split.ts";
+import { webhookRefusals } from "../../../domain/webhooks/tables.ts";
+import { GroupCommit } from "../../../platform/db/group-commit.ts";
+import { UserError } from "../../../platform/errors.ts";
+import { childOf, stringifyJson } from "../../../platform/json.ts";
+import { STATUSES } from "../app.ts";
+import { clientAddress } from "../client-address.ts";
+import { listReply, PageQuery } from "../paging.ts";
+import { header, receiveBytes } from "../request-body.ts";
 import { type Api, type Route, route } from "../route.ts";
-import { any, integer, object, single, text, time } from "../shapes.ts";
+import { any, paged, rowShape } from "../shapes.ts";
+import { type Delivery, passGuards, sizeLimit } from "../webhooks/guards.ts";
+import { claimedDepth, deliveryKey, originOf } from "../webhooks/origin.ts";
+import { receiptOf, receiptShape } from "../webhooks/receipt.ts";
 
-const WRAPPER_KEYS = ["payload", "headers", "source_ip", "user_agent"];
-const CREDENTIAL_HEADER =
-  /auth|cookie|token|secret|signature|passw|credential|api-?_?key|access-?key|webhook-key|session/i;
-const MAX_IDEMPOTENCY_KEY_LENGTH = 255;
+/** The trigger was changed between the checks and the commit. */
+const OUTDATED = new UserError("SERVICE_UNAVAILABLE", "The trigger keeps changing; try again");
+const TRIES = 3;
 
-/** The prefix keeps senders' keys apart from those of timers. */
-export function idempotencyKey(incoming: IncomingMessage): string | undefined {
-  const key = header(incoming, "idempotency-key");
-  if (key && key.length > MAX_IDEMPOTENCY_KEY_LENGTH)
-    throw invalid(`Idempotency-Key may have ${MAX_IDEMPOTENCY_KEY_LENGTH} characters at most`);
-  return key ? `sender:${key}` : undefined;
+function triggerOf(snapshot: Snapshot, key: string): Trigger {
+  const trigger = triggerOfWebhook(snapshot, key);
+  if (!trigger)
+    throw new UserError("NOT_FOUND", "No trigger has this webhook key; it may have been regenerated or disabled");
+  return trigger;
 }
 
-export function claimedDepth(incoming: IncomingMessage): number {
-  return Number(/^\d{1,4}$/.exec(header(incoming, DEPTH_HEADER) ?? "")?.[0] ?? 0);
-}
+export function webhookRoutes(api: Api): Route[] {
+  const { db, catalog, ingest, config } = api;
+  const refusals = new GroupCommit<NewRefusal, undefined>((group) => recordRefusals(db, group).then(() => []));
 
-function unwrap(body: Json): JsonObject & { payload: Json } {
-  const wrapped =
-    isObject(body) && body.payload !== undefined && Object.keys(body).every((key) => WRAPPER_KEYS.includes(key));
-  return wrapped ? { ...body, payload: body.payload ?? null } : { payload: body };
-}
+  async function deliver(delivery: Delivery, snapshot: Snapshot, received: Buffer): Promise<object> {
+    const { incoming, key } = delivery;
+    const trigger = triggerOf(snapshot, key);
+    Object.assign(delivery, { trigger, stage: "size" });
+    const { payload, ...origin } = originOf(delivery, await passGuards(api, snapshot, trigger, delivery, received));
+    if (header(incoming, "x-slack-signature") && childOf(payload, "type") === "url_verification")
+      return { challenge: childOf(payload, "challenge") };
 
-function withoutCredentials(headers: JsonObject, webhookKey: string): JsonObject {
-  return Object.fromEntries(
-    Object.entries(headers).filter(
-      ([name, value]) => !CREDENTIAL_HEADER.test(name) && !toText(value).includes(webhookKey),
-    ),
-  );
-}
+    const split = trigger.webhook_config?.split;
+    const { payloads, envelope, bytesOfEach } = splitBody(payload, split, split ? stringifyJson(origin).length : 0);
+    const address = (current: Snapshot): { trigger: Trigger } => {
+      if (triggerOf(current, key).revision !== trigger.revision) throw OUTDATED;
+      return { trigger };
+    };
+    const sameDelivery = deliveryKey(incoming, payload);
+    const common = {
+      ...origin,
+      address,
+      envelope,
+      source_ref: "webhook",
+      depth: claimedDepth(incoming),
+      bytes: bytesOfEach + received.length / payloads.length,
+    };
+    delivery.stage = "ingest";
+    const accepted = await ingest.acceptAll(
+      payloads.map((each, index) => ({
+        ...common,
+        payload: each,
+        idempotency_key: sameDelivery && (index > 0 ? `${index} ${sameDelivery}` : sameDelivery),
+      })),
+    );
+    return { data: await receiptOf(api, trigger, accepted, origin.query.wait) };
+  }
 
-export function webhookRoutes({ catalog, ingest, config }: Api): Route[] {
+  async function receive(delivery: Delivery): Promise<object> {
+    // A webhook without settings is taken from the cache, and the commit checks that it still has none.
+    let snapshot =
+      triggerOfWebhook(catalog.cached, delivery.key)?.webhook_config === null
+        ? catalog.cached
+        : await catalog.current();
+    // An unknown key is refused before its body is read.
+    const trigger = triggerOf(snapshot, delivery.key);
+    Object.assign(delivery, { trigger, stage: "size" });
+    const received = await receiveBytes(delivery.incoming, ...sizeLimit(config, trigger));
+    for (let tries = 1; ; tries++) {
+      try {
+        return await deliver(delivery, snapshot, received);
+      } catch (error) {
+        if (error !== OUTDATED || tries === TRIES) throw error;
+        snapshot = await catalog.current();
+      }
+    }
+  }
+
   return [
     route("POST webhooks/{key}", "public", {
-      summary: "Emit an event from any JSON; answers once the event is stored",
-      rawBody: { type: "application/json", shape: any },
-      reply: single(
-        object({ event_id: integer, trigger_ref: text, received_at: time, message: text }, "WebhookReceipt"),
-      ),
+      summary:
+        "Emit an event from JSON, a form, text or any bytes; answers once it is stored, or with ?wait=<seconds> once its executions have ended",
+      rawBody: { type: "*/*", shape: any },
+      reply: receiptShape,
       handle: async ({ param, incoming }) => {
-        const key = param("key");
-        const address = (snapshot: Snapshot): { trigger: Trigger } => {
-          const trigger = triggerOfWebhook(snapshot, key);
-          if (!trigger)
-            throw new UserError(
-              "NOT_FOUND",
-              "No trigger has this webhook key; it may have been regenerated or disabled",
-            );
-          return { trigger };
+        const delivery: Delivery = {
+          incoming,
+          key: param("key"),
+          client: clientAddress(config, incoming),
+          stage: "key",
         };
-        // An unknown key is refused before its body is read.
-        if (!triggerOfWebhook(catalog.cached, key)) address(await catalog.current());
-        const bytes = await readBytes(incoming, config["server.max_body_size"], "server.max_body_size");
-        const { payload, headers, source_ip, user_agent } = unwrap(parseJsonBody(bytes));
-        const origin = {
-          source: "webhook",
-          received_at: new Date().toISOString(),
-          ...(isObject(headers) ? { headers: withoutCredentials(headers, key) } : {}),
-          source_ip: source_ip ?? peerAddress(incoming),
-          user_agent: user_agent ?? header(incoming, "user-agent") ?? null,
-        };
-        const { event, repeated } = await ingest.accept({
-          address,
-          payload,
-          config: origin,
-          source_ref: "webhook",
-          depth: claimedDepth(incoming),
-          idempotency_key: idempotencyKey(incoming),
-          bytes: bytes.length,
-        });
-        const message = repeated ? "An event with this Idempotency-Key was already received" : "The event was stored";
-        return { data: { event_id: event.id, trigger_ref: event.trigger_ref, received_at: event.created, message } };
+        try {
+          return await receive(delivery);
+        } catch (error) {
+          if (!(error instanceof UserError)) throw error;
+          const { trigger, stage: cause, client: source_ip } = delivery;
+          await refusals
+            .add({
+              trigger_ref: trigger?.ref ?? "",
+              status: STATUSES[error.code],
+              cause,
+              reason: error.message,
+              source_ip,
+            })
+            .catch(() => {});
+          throw error;
+        }
+      },
+    }),
+    route("GET triggers/{ref}/webhooks/refusals", "triggers:read", {
+      summary: "List the requests that a trigger's webhook has refused lately, newest first",
+      query: PageQuery,
+      reply: paged(rowShape("WebhookRefusal", webhookRefusals, [], {})),
+      handle: async ({ caller, param, query }) => {
+        const trigger = getRow(await catalog.current(), "triggers", param("ref"));
+        demand(caller, "triggers:read", trigger);
+        return listReply(query, await recentRefusals(db, trigger.ref), (refusal) => refusal);
       },
     }),
   ];

@@ -1,0 +1,38 @@
+import type { Command } from "commander";
+import { type JsonObject, toText } from "../platform/json.ts";
+import { asObject, path } from "./client.ts";
+import { countArgument, durationArgument, online } from "./command.ts";
+
+function detailsText({ details, outcome }: JsonObject): string {
+  const fields = Object.entries(asObject(details)).map(([name, value]) =>
+    value === "(not recorded)" ? name : `${name}=${toText(value)}`,
+  );
+  return [...(outcome === "done" ? [] : [`(${outcome})`]), ...fields].join(" ");
+}
+
+export function addAuditCommand(program: Command): void {
+  program
+    .command("audit")
+    .description("List who changed what through the API, newest first")
+    .option("--actor <login>", "only this user's")
+    .option("--action <action>", "only such as rules, or rules.mute")
+    .option("--target <ref>", "only of this ref or id; pack.* for a pack's")
+    .option("--since <duration>", "only the last 90m, 12h or 7d", durationArgument)
+    .option("--limit <count>", "how many", countArgument, 50)
+    .action(
+      online<{ actor?: string; action?: string; target?: string; since?: number; limit: number }>(
+        async ({ api, out, options: { actor, action, target, since, limit } }) => {
+          const entries = await api.list(
+            path`/audit`,
+            { actor, action, target, since: since && new Date(Date.now() - since * 1000).toISOString() },
+            limit,
+          );
+          await out.list(
+            entries,
+            { when: "created", who: "actor", action: "action", target: "target", details: detailsText },
+            "No changes.",
+          );
+        },
+      ),
+    );
+}

@@ -1,0 +1,63 @@
+import type { Command } from "commander";
+import type { Json, JsonObject } from "../platform/json.ts";
+import { flagArgument, jsonArgument, objectArgument, textArgument } from "./command.ts";
+
+export interface RuleOptions {
+  label?: string;
+  description?: string;
+  trigger?: string;
+  action?: string;
+  conditions?: Json;
+  criteria?: Json;
+  actionParams?: JsonObject;
+  triggerParams?: JsonObject;
+  throttle?: Json;
+  enabled?: boolean;
+}
+
+/** JSON for the structured forms, and otherwise an expression as it is. */
+function conditionsArgument(given: string): Json {
+  const text = textArgument(given).trim();
+  return /^(\{(?!\{)|\[\s*[{\]"]|")/.test(text) ? jsonArgument(text) : { expression: text };
+}
+
+export function withRuleOptions(command: Command): Command {
+  return command
+    .option("--label <text>", "its name for people")
+    .option("--description <text>", "what it is for")
+    .option("--conditions <conditions>", "an expression, or conditions as JSON or @file", conditionsArgument)
+    .option("--criteria <conditions>", "the same as --conditions", conditionsArgument)
+    .option("--action-params <json>", "the action's parameters, with {{ }} templates", objectArgument)
+    .option("--trigger-params <json>", "the trigger's parameters, such as a timer's interval", objectArgument)
+    .option(
+      "--throttle <json>",
+      'such as {"key": "{{ event.payload.host }}", "max": 1, "window_seconds": 600}, or {"op": "clear"}',
+      jsonArgument,
+    )
+    .option("--enabled [true|false]", "whether it is on", flagArgument);
+}
+
+export function fieldsOf({
+  label,
+  description,
+  trigger,
+  action,
+  conditions,
+  criteria,
+  actionParams,
+  triggerParams,
+  throttle,
+  enabled,
+}: RuleOptions): object {
+  return {
+    label,
+    description,
+    trigger_ref: trigger,
+    action_ref: action,
+    conditions: conditions ?? criteria,
+    action_params: actionParams,
+    trigger_params: triggerParams,
+    throttle,
+    enabled,
+  };
+}

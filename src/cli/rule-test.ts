@@ -1,0 +1,100 @@
+import { dirname, join } from "node:path";
+import type { Command } from "commander";
+import { invalid } from "../platform/errors.ts";
+import { readIfPresent } from "../platform/files.ts";
+import { childOf, isObject, type Json, type JsonObject, stringifyJson } from "../platform/json.ts";
+import { asObjects, path } from "./client.ts";
+import { countArgument, jsonArgument, online, pairsArgument } from "./command.ts";
+import { fieldsOf, type RuleOptions, withRuleOptions } from "./rule-options.ts";
+import { conditionsTable, indented } from "./why.ts";
+
+interface TestOptions extends RuleOptions {
+  pack?: string;
+  payload?: Json;
+  last?: number;
+  header?: [string, string][];
+  query?: [string, string][];
+}
+
+/** Reads a rule's file as loading its pack would. Its pack is the one whose `rules/` folder it is in. */
+async function readDraft(file: string): Promise<JsonObject> {
+  const [{ formatFinding, PackSource }, { ruleFile }, { parseYamlFile }] = await Promise.all([
+    import("../domain/packs/pack-source.ts"),
+    import("../domain/packs/file-shapes.ts"),
+    import("../platform/yaml.ts"),
+  ]);
+  const content = readIfPresent(file);
+  if (!content) throw invalid(`There is no file ${file}`);
+  const source = new PackSource(new Map([[file, { executable: false, content }]]));
+  const parsed = source.parse(file, ruleFile);
+  if (!parsed) throw invalid([...source.errors, ...source.warnings].map(formatFinding).join("\n"));
+  for (const warning of source.warnings) process.stderr.write(`warning: ${formatFinding(warning)}\n`);
+  const manifest = parseYamlFile(readIfPresent(join(dirname(file), "..", "pack.yaml")) ?? Buffer.alloc(0));
+  return { ...(parsed.value as JsonObject), pack_ref: ("value" in manifest && childOf(manifest.value, "ref")) || null };
+}
+
+function resultText({ event, outcome, reason, conditions, parameters, throttle_key }: JsonObject): string {
+  const lines = [
+    reason,
+    ...conditionsTable(conditions),
+    ...(parameters ? [`parameters: ${stringifyJson(parameters)}`] : []),
+    ...(throttle_key === null ? [] : [`throttle key: ${stringifyJson(throttle_key)}`]),
+  ];
+  return `${event ? `Event ${event}` : "The payload"}: ${outcome}\n${indented(lines.join("\n"))}`;
+}
+
+export function addRuleTestCommand(rule: Command): void {
+  withRuleOptions(rule.command("test"))
+    .description("Show what a rule would do with a payload or with stored events; nothing runs")
+    .argument(
+      "[rule]",
+      "a saved rule's ref, or a rule's YAML file; the options below change it, or make a draft without one",
+    )
+    .option("--pack <ref>", "the pack that a draft would belong to")
+    .option("--trigger <ref>", "the trigger whose events it meets")
+    .option("--action <ref>", "the action that it runs")
+    .option("--payload <json>", "the payload as JSON, @file, or - for stdin", jsonArgument)
+    .option("--header <name=value>", "a header to go with the payload; may be repeated", pairsArgument)
+    .option("--query <name=value>", "the same for the query", pairsArgument)
+    .option(
+      "--last <count>",
+      "instead of a payload, so many of its trigger's latest events (default: 10)",
+      countArgument,
+    )
+    .action(
+      online<TestOptions>(async ({ api, out, subject, options }) => {
+        const isFile = /\/|\.(ya?ml|json)$/i.test(subject);
+        const given = Object.entries({ ...fieldsOf(options), pack_ref: options.pack }).filter(
+          ([, value]) => value !== undefined,
+        );
+        const draft = { ...(isFile ? await readDraft(subject.replace(/^@/, "")) : {}), ...Object.fromEntries(given) };
+        if (!subject && given.length === 0)
+          throw invalid("Name a rule or a rule's file, or give --trigger and --action");
+        const { payload, last, header = [], query = [] } = options;
+        const body = {
+          rule: Object.keys(draft).length > 0 ? draft : undefined,
+          payload,
+          last,
+          headers: Object.fromEntries(header),
+          query: Object.fromEntries(query),
+        };
+        const trial = await api.call(
+          "POST",
+          subject && !isFile ? path`/rules/${subject}/test` : path`/rules/test`,
+          body,
+        );
+        const results = asObjects(trial.results);
+        const firing = results.filter((result) => isObject(result) && result.outcome === "would_fire").length;
+        const total =
+          results.length > 0
+            ? `${firing} of ${results.length} would fire. Nothing was run.`
+            : `There is no stored event of ${trial.trigger_ref}; give a --payload.`;
+        await out.print(
+          trial,
+          [...results.map(resultText), [...(trial.notes as string[]).map((note) => `${note}.`), total].join("\n")].join(
+            "\n\n",
+          ),
+        );
+      }),
+    );
+}

@@ -1,0 +1,69 @@
+import type { TransactionSql } from "postgres";
+import type { Database } from "../../platform/db/connect.ts";
+import type { Firing } from "../rules/match.ts";
+import { passThrottle, type ThrottleClaim } from "../rules/throttle.ts";
+import type { Pass } from "../windows/sliding.ts";
+import { lockWindows, saveWindows } from "../windows/store.ts";
+import { type MatchedEvent, type StoredFiring, storeEvents } from "./store.ts";
+
+export interface Stored {
+  /** The events that are new, with their firings as they came out. */
+  events: MatchedEvent[];
+  firings: StoredFiring[];
+}
+
+function claimsOf(matched: MatchedEvent[]): ThrottleClaim[] {
+  return matched.flatMap(({ firings }) =>
+    firings.flatMap((firing) => ("execution" in firing && firing.throttle) || []),
+  );
+}
+
+/** A redelivery is not stored, and so must not use up an allowance. */
+async function withoutRepeats(sql: TransactionSql, matched: MatchedEvent[]): Promise<MatchedEvent[]> {
+  const keyed = matched.map(({ event }) => event).filter(({ idempotency_key }) => idempotency_key !== null);
+  const earlier = await sql<{ id: number; name: string | null }[]>`
+    select id, null as name from events where id = any(${matched.map(({ event }) => event.id)}::int8[])
+    union all
+    select id, trigger_ref || ' ' || idempotency_key from events
+    join unnest(${keyed.map(({ trigger_ref }) => trigger_ref)}::text[], ${keyed.map(({ idempotency_key }) => idempotency_key)}::text[])
+      as sent(trigger_ref, idempotency_key) using (trigger_ref, idempotency_key)`;
+  const seen = new Set(earlier.map(({ id, name }) => name ?? id));
+  return matched.filter(({ event: { id, trigger_ref, idempotency_key: key } }) => {
+    const name = key === null ? id : `${trigger_ref} ${key}`;
+    return !seen.has(id) && !seen.has(name) && seen.add(name);
+  });
+}
+
+/** Stores events in one commit. Their throttles' windows are locked meanwhile, which makes those exact across processes. */
+export async function storeUnderThrottles(db: Database, matched: MatchedEvent[], revision: number): Promise<Stored> {
+  const store = async (sql: Parameters<typeof storeEvents>[0], events: MatchedEvent[]): Promise<Stored> => {
+    const { stored, firings } = await storeEvents(sql, events, revision);
+    const ids = new Set(stored);
+    return { events: events.filter(({ event }) => ids.has(event.id)), firings };
+  };
+  const claims = claimsOf(matched);
+  if (claims.length === 0) return store(db.$client, matched);
+  return db.$client.begin(async (sql) => {
+    // A process that freezes here would otherwise hold up the others' events for as long as it does.
+    await sql`set local idle_in_transaction_session_timeout = '10s'`;
+    const windows = await lockWindows(
+      sql,
+      claims.map(({ window }) => window),
+    );
+    const judged = (await withoutRepeats(sql, matched)).map(({ event, firings }) => ({
+      event,
+      firings: firings.map((firing): Firing => {
+        const reason = "execution" in firing && firing.throttle && passThrottle(windows, firing.throttle, event);
+        return reason ? { rule: firing.rule, held: "throttled", reason } : firing;
+      }),
+    }));
+    const used = claimsOf(judged).map(
+      ({ window, window_seconds }): [string, { passes: Pass[]; window_seconds: number }] => [
+        window,
+        { passes: windows.get(window) ?? [], window_seconds },
+      ],
+    );
+    await saveWindows(sql, new Map(used));
+    return store(sql, judged);
+  });
+}

@@ -1,0 +1,61 @@
+import type { Scope } from "../../expression/evaluate.ts";
+import type { Finding } from "../../expression/findings.ts";
+import { type Json, type JsonPath, stringifyJson } from "../../platform/json.ts";
+import { derived } from "../catalog/snapshot.ts";
+import { MASK, Masker } from "../secrets/masker.ts";
+import { compileRule, type RuleLogic } from "./compile.ts";
+import { describeFinding } from "./reasons.ts";
+import { type PackFacts, secretsRead } from "./scope.ts";
+
+/** A finding as the API shows it. */
+export type ShownCondition = Omit<Finding, "absent" | "reads">;
+
+export interface Verdict {
+  outcome: "matched" | "not_matched" | "error";
+  /** Empty when it matched. */
+  reason: string;
+  conditions: ShownCondition[];
+}
+
+/** Ten thousand rules may each have looked at a payload of megabytes. */
+const LONGEST_SHOWN = 10_000;
+const maskerOf = derived(({ secrets }: PackFacts) => new Masker(secrets.map(({ value }) => value)));
+
+function masked(finding: Finding, pack: PackFacts): Finding {
+  const mask = (value: Json, reads: JsonPath[]): Json =>
+    secretsRead(reads, pack).length > 0 ? MASK : maskerOf(pack).value(value);
+  return {
+    ...finding,
+    expected: mask(finding.expected, finding.reads.expected),
+    actual: mask(finding.actual, finding.reads.actual),
+  };
+}
+
+function shortened(value: Json): Json {
+  const text = typeof value === "string" ? value : stringifyJson(value);
+  return text.length > LONGEST_SHOWN ? `${text.slice(0, LONGEST_SHOWN)}…` : value;
+}
+
+/** Judges a rule's conditions the slow way, which can say why. `brief` leaves out the search for similar fields. */
+export function verdictOf(rule: RuleLogic, scope: Scope, pack: PackFacts, { brief = false } = {}): Verdict {
+  const { condition } = compileRule(rule);
+  const errors: string[] = [];
+  const holds = condition.holds(scope, errors);
+  const { findings, blamed } = condition.account(scope);
+  const conditions = findings.map((finding) => {
+    const { absent: _, reads: __, ...shown } = masked(finding, pack);
+    return { ...shown, expected: shortened(shown.expected), actual: shortened(shown.actual) };
+  });
+  if (holds) return { outcome: "matched", reason: "", conditions };
+  // An error ends an expression even where a later `or` would have held.
+  const causes = blamed.length > 0 ? blamed : findings.filter(({ error }) => error);
+  const reason = causes
+    .slice(0, 10)
+    .map((finding) => describeFinding(masked(finding, pack), brief ? undefined : scope))
+    .join(". Also ");
+  return {
+    outcome: errors.length > 0 && causes.some(({ expression, error }) => expression && error) ? "error" : "not_matched",
+    reason: reason || "Its conditions can never hold",
+    conditions,
+  };
+}

@@ -1,0 +1,30 @@
+import { compileTemplate, type Problem, soleExpression } from "../../expression/template.ts";
+import { toText } from "../../platform/json.ts";
+import { reveal } from "../catalog/secrets.ts";
+import type { Draft, Snapshot, Trigger } from "../catalog/snapshot.ts";
+import { renderForPack } from "../rules/render.ts";
+import { packFacts, settingScope } from "../rules/scope.ts";
+import type { Vault } from "../secrets/vault.ts";
+
+const PATH = ["webhook_config", "hmac", "secret"];
+const NAMES = ["pack", "keystore"];
+
+export function checkWebhookSecret({ webhook_config }: Pick<Draft<"triggers">, "webhook_config">): Problem[] {
+  const problems: Problem[] = [];
+  const { enabled, secret = null } = webhook_config?.hmac ?? {};
+  if (enabled && secret === null) problems.push({ path: PATH, message: "is required" });
+  if (soleExpression(secret) !== undefined) compileTemplate(secret, NAMES, problems, PATH);
+  return problems;
+}
+
+/** The secret itself, or what a lone placeholder for a key or the pack's config gives. Empty when that is not set. */
+export function webhookSecret(snapshot: Snapshot, vault: Vault, trigger: Trigger): string {
+  const written = reveal(vault, trigger).webhook_config?.hmac?.secret ?? null;
+  if (soleExpression(written) === undefined) return toText(written);
+  const scope = settingScope(packFacts(vault, snapshot.packs.get(trigger.pack_ref ?? "")), new Date());
+  // A key that was made from a file often ends in a line break.
+  return toText(
+    renderForPack(snapshot, vault, trigger.pack_ref, { secret: compileTemplate(written, NAMES, [], PATH) }, scope)
+      .values.secret ?? null,
+  ).trim();
+}

@@ -1,0 +1,20 @@
+import type { IncomingMessage } from "node:http";
+import { isIP } from "node:net";
+import { derived } from "../../domain/catalog/snapshot.ts";
+import { addressMatcher, plainAddress } from "../../platform/addresses.ts";
+import type { Config } from "../../platform/config/settings.ts";
+import { header } from "./request-body.ts";
+
+export const matcherOf: (ranges: string[]) => (address: string) => boolean = derived(addressMatcher);
+
+/** The peer; or behind trusted proxies, the last address before them, since anything earlier is the client's own word. */
+export function clientAddress(config: Config, incoming: IncomingMessage): string {
+  const isProxy = matcherOf(config["server.trusted_proxies"]);
+  const peer = plainAddress(incoming.socket.remoteAddress ?? "unknown");
+  if (!isProxy(peer)) return peer;
+  const chain = (header(incoming, "x-forwarded-for") || header(incoming, "x-real-ip") || peer)
+    .split(",")
+    .map(plainAddress);
+  const client = chain.findLast((address) => !isProxy(address)) ?? chain[0] ?? peer;
+  return isIP(client) ? client : "unknown";
+}

@@ -1,0 +1,193 @@
+import * as v from "valibot";
+import * as field from "../../../domain/catalog/fields.ts";
+import { reveal, secretPlaces } from "../../../domain/catalog/secrets.ts";
+import { getRow, isEnabled, type Rule, type Snapshot } from "../../../domain/catalog/snapshot.ts";
+import { listEvents } from "../../../domain/events/queries.ts";
+import { demand, type Principal, packOf } from "../../../domain/identity/access.ts";
+import { checkRule } from "../../../domain/rules/check.ts";
+import { CAUSES, diagnoseRule } from "../../../domain/rules/diagnose.ts";
+import { Matcher } from "../../../domain/rules/match.ts";
+import { activeMute, describeMute } from "../../../domain/rules/mute.ts";
+import { type EventFacts, HOSTNAME } from "../../../domain/rules/scope.ts";
+import { TRIAL_OUTCOMES, tryRule } from "../../../domain/rules/trial.ts";
+import { hide } from "../../../domain/secrets/redaction.ts";
+import { splitBody } from "../../../domain/webhooks/split.ts";
+import { invalid } from "../../../platform/errors.ts";
+import type { JsonObject } from "../../../platform/json.ts";
+import { AnyJson, AnyObject, refuseProblems, wholeNumber } from "../../../platform/shapes.ts";
+import { type Api, type Route, route } from "../route.ts";
+import { any, flag, integer, listOf, nullable, object, single, text, time } from "../shapes.ts";
+import { withChanges } from "./definitions.ts";
+import { verdictShape } from "./events.ts";
+import { BLANK_RULE, RuleFields, withReferences } from "./rules.ts";
+
+const USUAL_EVENTS = 10;
+const Trial = v.object({
+  /** A draft; for a saved rule, the fields to try differently. */
+  rule: v.nullish(
+    v.object({ ...RuleFields.entries, ref: v.nullish(field.ComponentRef), pack_ref: v.nullish(field.PackRef) }),
+  ),
+  payload: v.optional(AnyJson),
+  headers: v.nullish(AnyObject, {}),
+  query: v.nullish(AnyObject, {}),
+  last: v.nullish(wholeNumber(1, 1000)),
+});
+type Trial = v.InferOutput<typeof Trial>;
+
+const trialShape = single(
+  object(
+    {
+      rule_ref: text,
+      trigger_ref: text,
+      notes: listOf(text),
+      results: listOf(
+        object({
+          event: nullable(integer),
+          matched: flag,
+          outcome: { ...text, enum: [...TRIAL_OUTCOMES] },
+          reason: text,
+          conditions: listOf(any),
+          parameters: any,
+          throttle_key: any,
+        }),
+      ),
+    },
+    "RuleTrial",
+  ),
+);
+const diagnosisShape = single(
+  object(
+    {
+      rule_ref: text,
+      summary: text,
+      obstacles: listOf(object({ cause: { ...text, enum: [...CAUSES] }, reason: text })),
+      recent: listOf(object({ ...verdictShape.properties, event: integer, created: time })),
+    },
+    "RuleDiagnosis",
+  ),
+);
+
+/** The routes that say what a rule does or would do, and change nothing. */
+export function ruleCheckRoutes(api: Api): Route[] {
+  const { db, catalog, vault, config } = api;
+  const matcher = new Matcher(vault, config);
+
+  /** A draft can read its pack's config and keys as a saved rule can, so it takes the grant to save one. */
+  function draftOf(
+    snapshot: Snapshot,
+    caller: Principal,
+    saved: Rule | undefined,
+    changes: NonNullable<Trial["rule"]>,
+  ): Rule {
+    const pack_ref = saved?.pack_ref ?? changes.pack_ref ?? (changes.ref?.includes(".") ? packOf(changes.ref) : null);
+    if (!saved && !(changes.trigger_ref && changes.action_ref))
+      throw invalid("rule: a draft needs a trigger_ref and an action_ref");
+    const ref = saved?.ref ?? field.qualify(changes.ref ?? "draft", pack_ref);
+    demand(
+      caller,
+      saved ? "rules:update" : "rules:create",
+      saved ?? { ref, pack_ref, owner_identity: caller.identity },
+    );
+    const now = new Date();
+    const blank = {
+      ...BLANK_RULE,
+      id: 0,
+      label: ref,
+      description: null,
+      tags: [],
+      enabled: true,
+      enabled_by_operator: false,
+      is_adhoc: true,
+      secrets: null,
+      revision: 0,
+      created: now,
+      updated: now,
+      active_since: null,
+    };
+    const base = saved ? reveal(vault, saved) : blank;
+    const draft = withReferences({ ...withChanges("rules", base, changes), ref, pack_ref }, snapshot, changes);
+    refuseProblems(checkRule(draft, snapshot));
+    // Sealed as a saved one would be, so that its secrets, and those that it keeps from the saved rule, are not shown.
+    const kept = saved?.secrets ? vault.open<[string[], unknown][]>(saved.secrets).map(([path]) => path) : [];
+    const { visible, hidden } = hide(draft as object as JsonObject, [...secretPlaces.rules(draft, snapshot), ...kept]);
+    return { ...(visible as object as Rule), secrets: hidden.length > 0 ? vault.seal(hidden) : null };
+  }
+
+  async function eventsFor(
+    snapshot: Snapshot,
+    caller: Principal,
+    { trigger_ref, ref }: Rule,
+    { payload, headers, query, last }: Trial,
+  ): Promise<EventFacts[]> {
+    if (payload !== undefined && last) throw invalid("Give a payload or last, not both");
+    if (payload === undefined) {
+      demand(caller, "events:read", { ref: trigger_ref, pack_ref: packOf(trigger_ref) });
+      const open_to = snapshot.rules.has(ref) ? ref : undefined;
+      return (
+        await listEvents(
+          db,
+          caller,
+          { trigger_ref, open_to },
+          { limit: last ?? USUAL_EVENTS, offset: 0, withTotal: false },
+        )
+      ).rows.reverse();
+    }
+    const trigger = snapshot.triggers.get(trigger_ref);
+    const { payloads, envelope } = splitBody(payload, trigger?.webhook_config?.split, 0);
+    const lowered = Object.fromEntries(Object.entries(headers).map(([name, value]) => [name.toLowerCase(), value]));
+    const event = {
+      id: 0,
+      trigger: trigger?.id ?? null,
+      trigger_ref,
+      headers: lowered,
+      query,
+      envelope,
+      created: new Date(),
+      hostname: HOSTNAME,
+      depth: 0,
+    };
+    return payloads.map((each) => ({ ...event, payload: each }));
+  }
+
+  async function trial(caller: Principal, ref: string | undefined, body: Trial): Promise<object> {
+    const snapshot = await catalog.current();
+    const saved = ref === undefined ? undefined : getRow(snapshot, "rules", ref);
+    if (saved) demand(caller, "rules:read", saved);
+    const rule = body.rule ? draftOf(snapshot, caller, saved, body.rule) : saved;
+    if (!rule) throw invalid("rule: is required; to test a saved one, use POST /rules/{ref}/test");
+    const mute = activeMute(rule, new Date());
+    const notes = [
+      ...(isEnabled(snapshot, rule) ? [] : ["It is disabled, and was tested as if it were on"]),
+      ...(mute ? [`It is ${describeMute(mute)}`] : []),
+      ...(rule.pack_ref && snapshot.packs.has(rule.pack_ref)
+        ? []
+        : ["Its pack is not installed or not named, so pack.config is empty"]),
+    ];
+    const results = tryRule(matcher, vault, snapshot, rule, await eventsFor(snapshot, caller, rule, body));
+    return { data: { rule_ref: rule.ref, trigger_ref: rule.trigger_ref, notes, results } };
+  }
+
+  const testing = { body: Trial, reply: trialShape, audit: false };
+  return [
+    route("POST rules/test", "rules:create", {
+      ...testing,
+      summary: "Show what a draft rule would do with a payload, or with its trigger's last events; nothing runs",
+      handle: ({ caller, body }) => trial(caller, undefined, body),
+    }),
+    route("POST rules/{ref}/test", "rules:read", {
+      ...testing,
+      summary: "Show what a saved rule would do with a payload, or with its trigger's last events; nothing runs",
+      handle: ({ caller, param, body }) => trial(caller, param("ref"), body),
+    }),
+    route("GET rules/{ref}/explain", "rules:read", {
+      summary: "Say what keeps a rule from running its action, from the source of its events to the workers",
+      reply: diagnosisShape,
+      handle: async ({ caller, param }) => {
+        const snapshot = await catalog.current();
+        const rule = getRow(snapshot, "rules", param("ref"));
+        demand(caller, "rules:read", rule);
+        return { data: await diagnoseRule(api, snapshot, rule, caller) };
+      },
+    }),
+  ];
+}

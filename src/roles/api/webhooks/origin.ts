@@ -1,0 +1,80 @@
+import { createHash } from "node:crypto";
+import type { IncomingMessage } from "node:http";
+import { DEPTH_HEADER } from "../../../domain/executions/depth.ts";
+import { type Body, parseForm } from "../../../domain/webhooks/body.ts";
+import { invalid } from "../../../platform/errors.ts";
+import { childOf, isObject, type Json, type JsonObject, toText } from "../../../platform/json.ts";
+import { header } from "../request-body.ts";
+import type { Delivery } from "./guards.ts";
+
+// What an event keeps of the request that brought it, besides the payload.
+
+const WRAPPER_KEYS = ["payload", "headers", "source_ip", "user_agent"];
+const CREDENTIAL_NAME =
+  /auth(?!or(s|-|_|$))|cookie|token|secret|signature|passw|credential|api[-_]?key|access[-_]?key|webhook-key|session|jwt|hmac|^(key|sig)$/i;
+const MAX_IDEMPOTENCY_KEY_LENGTH = 255;
+
+/** The prefix keeps senders' keys apart from those of timers. */
+export function idempotencyKey(incoming: IncomingMessage): string | undefined {
+  const key = header(incoming, "idempotency-key");
+  if (key && key.length > MAX_IDEMPOTENCY_KEY_LENGTH)
+    throw invalid(`Idempotency-Key may have ${MAX_IDEMPOTENCY_KEY_LENGTH} characters at most`);
+  return key ? `sender:${key}` : undefined;
+}
+
+/** What stays the same when the sender delivers it again. */
+export function deliveryKey(incoming: IncomingMessage, payload: Json): string | undefined {
+  const inBody = header(incoming, "x-slack-signature")
+    ? "event_id"
+    : header(incoming, "stripe-signature")
+      ? "id"
+      : undefined;
+  const inHeader = ["webhook-id", "svix-id", "x-github-delivery"].map((name) => header(incoming, name)).find(Boolean);
+  const id = toText((inBody && childOf(payload, inBody)) ?? inHeader ?? null);
+  return id ? `delivery:${createHash("sha256").update(id).digest("base64url")}` : idempotencyKey(incoming);
+}
+
+export function claimedDepth(incoming: IncomingMessage): number {
+  return Number(/^\d{1,4}$/.exec(header(incoming, DEPTH_HEADER) ?? "")?.[0] ?? 0);
+}
+
+function unwrap({ format, value }: Body): JsonObject {
+  const wrapped =
+    format === "json" &&
+    isObject(value) &&
+    value.payload !== undefined &&
+    Object.keys(value).every((key) => WRAPPER_KEYS.includes(key));
+  return wrapped ? value : { payload: value };
+}
+
+export interface Origin {
+  payload: Json;
+  config: JsonObject;
+  headers: JsonObject;
+  query: JsonObject;
+}
+
+export function originOf({ incoming, key, client, trigger }: Delivery, body: Body): Origin {
+  const harmless = (values: object): JsonObject =>
+    Object.fromEntries(
+      Object.entries(values).filter(([name, value]) => !CREDENTIAL_NAME.test(name) && !toText(value).includes(key)),
+    );
+  const { payload = null, headers: given, source_ip, user_agent } = unwrap(body);
+  const relayed = isObject(given) ? harmless(given) : undefined;
+  const config = {
+    source: "webhook",
+    received_at: new Date().toISOString(),
+    ...(relayed ? { headers: relayed } : {}),
+    source_ip: source_ip ?? client,
+    user_agent: user_agent ?? header(incoming, "user-agent") ?? null,
+    ...(trigger?.webhook_config?.hmac?.enabled ? { hmac_verified: true } : {}),
+  };
+  const lowered = Object.entries(relayed ?? {}).map(([name, value]) => [name.toLowerCase(), value]);
+  const search = /\?(.*)/.exec(incoming.url ?? "")?.[1];
+  return {
+    payload,
+    config,
+    headers: { ...harmless(incoming.headers), ...Object.fromEntries(lowered) },
+    query: search ? harmless(parseForm(search)) : {},
+  };
+}

@@ -1,0 +1,71 @@
+import type { Trigger } from "../../../domain/catalog/snapshot.ts";
+import type { Accepted } from "../../../domain/events/ingest.ts";
+import { firingsOf } from "../../../domain/events/queries.ts";
+import { awaitEnds } from "../../../domain/executions/await-ends.ts";
+import { executionsByIds } from "../../../domain/executions/queries.ts";
+import { LONGEST_WAIT_SECONDS } from "../../../domain/webhooks/settings.ts";
+import type { Json } from "../../../platform/json.ts";
+import type { Api } from "../route.ts";
+import { any, flag, integer, listOf, nullable, object, single, text, time } from "../shapes.ts";
+
+const started = object({ id: integer, rule_ref: text, action_ref: text, status: text, "result?": any });
+export const receiptShape = single(
+  object(
+    {
+      event_id: nullable(integer),
+      event_ids: listOf(integer),
+      trigger_ref: text,
+      received_at: time,
+      duplicate: flag,
+      executions: listOf(started),
+      message: text,
+    },
+    "WebhookReceipt",
+  ),
+);
+
+function messageOf(accepted: Accepted[]): string {
+  if (accepted.length === 0) return "The list to split is empty, so there is no event";
+  if (accepted.every(({ repeated }) => repeated)) return "This delivery was already received";
+  return accepted.length > 1 ? `${accepted.length} events were stored` : "The event was stored";
+}
+
+/** The events are stored by now, so whatever is wrong with `wait` or goes wrong during it, the answer is a success. */
+export async function receiptOf(
+  { db, link, closing }: Api,
+  trigger: Trigger,
+  accepted: Accepted[],
+  wait: Json | undefined,
+): Promise<object> {
+  const seconds =
+    typeof wait === "string" && /^\d*\.?\d+$/.test(wait) ? Math.min(Number(wait), LONGEST_WAIT_SECONDS) : undefined;
+  const refusal = !trigger.webhook_config?.allow_wait
+    ? "the trigger does not have allow_wait"
+    : seconds === undefined
+      ? "it must be a number of seconds"
+      : undefined;
+  const waits = wait !== undefined && !refusal;
+  const fresh = accepted.flatMap(({ executions = [] }) => executions);
+  const earlier = accepted.filter(({ executions }) => !executions).map(({ event }) => event.id);
+  const readBack = async (): ReturnType<typeof executionsByIds> => {
+    const ids = [
+      ...fresh.map(({ id }) => id),
+      ...(earlier.length > 0 ? await firingsOf(db, earlier) : []).flatMap(({ execution }) => execution ?? []),
+    ];
+    if (waits) await awaitEnds(db, link, ids, (seconds ?? 0) * 1000, closing);
+    return executionsByIds(db, ids);
+  };
+  const executions = waits || earlier.length > 0 ? await readBack().catch(() => fresh) : fresh;
+  return {
+    event_id: accepted[0]?.event.id ?? null,
+    event_ids: accepted.map(({ event }) => event.id),
+    trigger_ref: trigger.ref,
+    received_at: accepted[0]?.event.created ?? new Date(),
+    duplicate: accepted.length > 0 && accepted.every(({ repeated }) => repeated),
+    executions: executions.map((each) => {
+      const { id, rule_ref, action_ref, status } = each;
+      return { id, rule_ref, action_ref, status, result: waits && "result" in each ? each.result : undefined };
+    }),
+    message: messageOf(accepted) + (wait !== undefined && refusal ? `; wait was ignored, since ${refusal}` : ""),
+  };
+}
