@@ -21,7 +21,7 @@ FROM $BASE_IMAGE AS system
 COPY docker/install-packages docker/generate-secrets /usr/local/bin/
 RUN install-packages bash ca-certificates curl jq tini \
  && useradd --uid 10001 --user-group --create-home --shell /bin/bash attune \
- && install -d -o attune -g attune /var/lib/attune /var/lib/attune/runtime_envs \
+ && install -d -o attune -g attune /var/lib/attune /var/lib/attune/runtime_envs /var/lib/attune/artifacts \
  && ln -s /opt/attune/dist/attune.js /usr/local/bin/attune
 ENV ATTUNE_DATA_DIR=/var/lib/attune ATTUNE__SERVER__HOST=0.0.0.0 LANG=C.UTF-8
 WORKDIR /var/lib/attune

@@ -24,6 +24,7 @@ x-worker: &worker
   volumes:
     - worker-secrets:/etc/attune:ro
     - runtime-envs:/var/lib/attune/runtime_envs
+    - artifacts:/var/lib/attune/artifacts
   depends_on:
     executor: { condition: service_healthy }
   # Longer than worker.shutdown_timeout, so that scripts can finish.
@@ -145,6 +146,7 @@ volumes:
   postgres-data:
   sensor-data:
   runtime-envs:
+  artifacts:
   server-secrets:
   worker-secrets:
   postgres-secrets:

@@ -1,4 +1,4 @@
-import { chmodSync, cpSync, statSync } from "node:fs";
+import { chmodSync, cpSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { ROOT } from "../support/attune.ts";
@@ -106,6 +106,14 @@ export default function compose(context) {
         ).length === 3,
     );
 
+    const [, recipe] = /```sh\n([^`]+attune restore[^`]+)```/.exec(
+      readFileSync(join(ROOT, "docs/containers.md"), "utf8"),
+    );
+    await engine.run(
+      "bash",
+      ["-ec", recipe.replaceAll("docker compose", "docker-compose").replace(/up -d\n/, "ps\n")],
+      { cwd, env },
+    );
     await compose("down");
     await compose("up", "-d", "worker-base");
     expect([

@@ -127,6 +127,29 @@ export default function pools(context) {
     expect(await engine.names()).toEqual([]);
   });
 
+  test("a member of the server image is only a worker, its cordon dies with it, and a change of launcher drains it", async () => {
+    const { engine } = context;
+    const settings = { "message_queue.url": await startBus(engine), "worker.heartbeat_interval": 2 };
+    const config = { pools: { one: { image: "attune-server", min: 1, max: 1, env: { SITE: "oslo" } } } };
+    const attune = await serveBeside(engine, { roles: "api,executor", settings, config });
+    await members(attune, "ready");
+    const [name] = await engine.names();
+    expect((await engine.inspect(name)).Config.Cmd).toContain("--roles=worker");
+    await attune.cli(["worker", "cordon", name]);
+    await engine.docker("rm", "--force", name);
+    expect((await attune.run("core.shell", { command: "echo $SITE" })).result.stdout).toBe("oslo\n");
+
+    await attune.stop("SIGKILL");
+    const moved = await serveBeside(engine, {
+      roles: "api,executor",
+      settings,
+      dataDir: attune.dataDir,
+      config: { pools: { one: { launcher: "process", min: 1 } } },
+    });
+    await until(async () => (await engine.names()).length === 0 && (await moved.ok("GET pools")).length === 1);
+    await members(moved, "ready");
+  });
+
   test("a pool whose workers cannot start shows their log", async () => {
     const { engine } = context;
     const broken = { image: "attune-worker-base", min: 1, message_queue_url: `nats://${GATEWAY}:1` };

@@ -23,7 +23,8 @@ test("a step never passes max, and takes a busy member only to replace it or to 
       const { start, stop } = decide(config, states, waiting);
       expect(start === 0 || states.length + start <= config.max).toBe(true);
       for (const { name, phase, running, outdated } of states) {
-        if (phase !== "ready") expect(stop.includes(name)).toBe(phase === "dead");
+        if (phase !== "ready")
+          expect(stop.includes(name)).toBe(phase === "dead" || (phase === "cordoned" && config.max === 0));
         else if (running > 0 && !outdated && states.length <= config.max) expect(stop).not.toContain(name);
       }
     }),
@@ -75,4 +76,17 @@ test("demand leaves out what the pool cannot serve, and what other workers have 
       others,
     ),
   ).toBe(6);
+});
+
+test("an outdated member stays until its replacement is ready, when there is room for both", () => {
+  const config = { min: 1, max: 2, max_concurrent_tasks: 1, idle_timeout: 2 };
+  const old = { name: "old", phase: "ready", running: 0, idleSeconds: 9, outdated: true };
+  const fresh = (phase) => ({ name: "new", phase, running: 0, idleSeconds: 0, outdated: false });
+  expect(
+    [[old], [old, fresh("starting")], [old, fresh("ready")]].map((states) => decide(config, states, 0)),
+  ).toMatchObject([
+    { start: 1, stop: [] },
+    { start: 0, stop: [] },
+    { start: 0, stop: ["old"] },
+  ]);
 });

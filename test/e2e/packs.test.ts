@@ -43,7 +43,7 @@ const whole = (ref) => ({
   "actions/other.yaml": "ref: other\nrunner_type: cobol\nruntime_version: 3.10\nentry_point: say.sh\n",
   "actions/flow.yaml": { ref: "flow", workflow_file: "workflows/flow.yaml" },
   "actions/workflows/flow.yaml": { version: "1", tasks: [] },
-  "policies/limit.yaml": { ref: "limit" },
+  "queues/work.yaml": { ref: "work" },
   "rules/on_seen.yaml": { ref: "on_seen", trigger_ref: "seen", action_ref: "say", criteria: "event.payload.a == 1" },
   "sensors/watch.yaml": {
     ref: "watch",
@@ -82,7 +82,7 @@ test("every kind of component loads, in each of its spellings, and what cannot w
   expect(data.warnings).toEqual([
     expect.stringMatching(/^actions\/other.yaml:2: .*no runtime 'cobol'/),
     expect.stringMatching(/^actions\/workflows\/: .*not supported/),
-    expect.stringMatching(/^policies\/: .*not supported/),
+    expect.stringMatching(/^queues\/: .*not supported/),
   ]);
   expect(await attune.ok("GET packs/whole/actions")).toMatchObject([
     { ref: "whole.flow", runtime_ref: null },

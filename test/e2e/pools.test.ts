@@ -82,6 +82,13 @@ test.skipIf(lacks("nats"))("without an engine the rest works, and each Docker fe
     error,
   );
   await expect(attune.action("true", { runner_type: "container" })).rejects.toThrow("a container needs an image");
+  await expect(attune.action("true", { image: "x", container: { netwrok: "none" } })).rejects.toThrow(
+    "did you mean 'network'",
+  );
+  expect((await attune.request("PUT actions/core.shell", { image: "x" })).status).toBe(422);
+  expect((await attune.ok("POST actions", { ref: "own", pack_ref: "hello", label: "l", image: "x" })).runtime_ref).toBe(
+    "core.container",
+  );
 });
 
 test("without dockerode, the error says to install it", async () => {

@@ -33,6 +33,7 @@ export class Retention {
     await this.drain(run, "sensor_logs", sql`created < ${cutoff}`);
     await this.drain(run, "workers", sql`status = 'inactive' and last_heartbeat < ${cutoff}`);
     await this.drain(run, "worker_containers", sql`seen_at < ${cutoff} - interval '1 minute'`);
+    await this.drain(run, "pools", sql`lease_until < ${cutoff} - interval '1 day' and strpos(name, '~') > 0`);
     await this.drain(run, "webhook_refusals", sql`created < ${cutoff}`);
     for (const table of ["sliding_windows", "request_counts"]) await this.drain(run, table, sql`expires_at < now()`);
     const auditCutoff = sql`now() - make_interval(secs => ${run.auditMaxAgeSeconds})`;

@@ -47,10 +47,12 @@ export class DockerWorker implements WorkerProcess {
 
   async start(signal?: AbortSignal): Promise<StartedWorker> {
     const { engine, name, spec } = this;
-    await ensureImage(engine, spec.image);
+    const { Cmd } = (await ensureImage(engine, spec.image)).Config;
     signal?.throwIfAborted();
     const id = await createContainer(engine, name, {
       Image: spec.image,
+      // The server image would otherwise start a second installation on the same bus.
+      Cmd: Cmd?.map((word) => word.replace(/^--roles=.*/, "--roles=worker")),
       Env: variableList({ ...spec.env, ATTUNE_WORKER_NAME: name }),
       Labels: { [LABELS.worker]: "true", [LABELS.name]: name, ...spec.labels },
       HostConfig: { ...resourcesOf(spec), NetworkMode: spec.network, Binds: spec.volumes },

@@ -80,7 +80,7 @@ export function dockerLauncher(
 export function processLauncher(config: Config, poolName: string, pool: PoolConfig): PoolLauncher {
   const settings = memberVariables(config, pool);
   const env = {
-    ...inheritedVariables(process.env, INSTALLER_VARIABLES),
+    ...inheritedVariables(process.env, [...INSTALLER_VARIABLES, "DOCKER_*", ...config["worker.pass_env"]]),
     ATTUNE__RUNTIME_ENVS_DIR: config.runtime_envs_dir,
     ATTUNE__ARTIFACTS_DIR: config.artifacts_dir,
     ...settings,

@@ -49,3 +49,15 @@ export function listPools(db: Queryable): Promise<(PoolRow & { unheld_seconds: n
     .from(pools)
     .orderBy(pools.name);
 }
+
+/**
+ * For a pool that has moved to another engine, machine or launcher. Its old members become a removed pool of their
+ * own, which an executor that can reach them empties, and the pool starts afresh under a new owner id.
+ */
+export async function setAside(db: Queryable, name: string, holder: string): Promise<void> {
+  await db.update(pools).set({ name: sql`name || '~' || owner`, lease_until: sql`now()` }).where(heldBy(name, holder));
+}
+
+export function configuredName(rowName: string): string {
+  return rowName.replace(/~.*/, "");
+}

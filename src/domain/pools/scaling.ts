@@ -51,21 +51,20 @@ export function decide(
   const wanted = Math.max(min, Math.min(max, Math.ceil(load / slots)));
 
   const leastNeeded = inPhase("ready").sort((a, b) => a.running - b.running || b.idleSeconds - a.idleSeconds);
-  const idle = leastNeeded.filter(({ running, idleSeconds }) => running === 0 && idleSeconds >= idle_timeout);
+  const idle = leastNeeded
+    .filter(({ running, idleSeconds }) => running === 0 && idleSeconds >= idle_timeout)
+    .sort((a, b) => Number(b.outdated) - Number(a.outdated));
   const leaving = new Set([
-    ...idle.slice(0, Math.max(0, serving.length - wanted)),
+    ...idle.slice(0, Math.max(0, inPhase("ready").length - wanted)),
     ...leastNeeded.slice(0, Math.max(0, serving.length - max)),
   ]);
-  // Outdated members go one at a time, so that the pool keeps working and a broken image takes only one with it.
-  const outdated = leastNeeded.find((member) => member.outdated);
-  if (
-    outdated &&
-    leaving.size === 0 &&
-    serving.length >= wanted &&
-    inPhase("starting", "draining", "dead").length === 0
-  )
-    leaving.add(outdated);
+  // Outdated members go one at a time, each after its replacement is ready if there is room for both.
+  const quiet = leaving.size === 0 && serving.length >= wanted && inPhase("starting", "draining", "dead").length === 0;
+  const outdated = quiet ? leastNeeded.find((member) => member.outdated) : undefined;
+  const spare = outdated && serving.length === wanted && members.length < max ? 1 : 0;
+  if (outdated && !spare) leaving.add(outdated);
+  for (const member of max === 0 ? inPhase("cordoned") : []) leaving.add(member);
 
-  const start = Math.max(0, Math.min(wanted - (serving.length - leaving.size), max - members.length));
+  const start = Math.max(0, Math.min(wanted + spare - (serving.length - leaving.size), max - members.length));
   return { wanted, start, stop: [...inPhase("dead"), ...leaving].map(({ name }) => name) };
 }

@@ -50,6 +50,11 @@ export const PoolFields = v.object({
 const Pool = v.pipe(
   PoolFields,
   v.transform((pool) => ({ ...pool, max: pool.max ?? Math.max(pool.min, 5) })),
+  v.check(
+    ({ launcher, image, network, cpus, memory, volumes, mode }) =>
+      launcher === "docker" || !(image || cpus || memory || volumes.length > 0 || (network && mode === "ephemeral")),
+    "must not have image, network, cpus, memory or volumes with launcher: process, where they would do nothing",
+  ),
   v.check(({ min, max }) => min <= max, "must have a min that is not above its max"),
   v.check(
     ({ mode, launcher, image }) => mode === "external" || launcher === "process" || image !== undefined,

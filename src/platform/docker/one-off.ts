@@ -2,7 +2,7 @@ import { randomUUID } from "node:crypto";
 import type { Duplex, Readable } from "node:stream";
 import { finished } from "node:stream/promises";
 import type Docker from "dockerode";
-import { settlesWithin } from "../timing.ts";
+import { settlesWithin, unlessAborted } from "../timing.ts";
 import {
   createContainer,
   inspectContainer,
@@ -158,7 +158,9 @@ export class OneOffContainers {
       socket.on("data", frameReader(stdout, stderr)).on("error", () => {}),
       { writable: false },
     ).catch(() => {});
-    const end = (): void => void stopContainer(engine, id, graceSeconds).catch(() => socket.destroy());
+    // An engine that hangs must not keep the execution from ending. The container is then left to a sweep.
+    const unstoppable = new AbortController();
+    const end = (): void => void stopContainer(engine, id, graceSeconds).catch((error) => unstoppable.abort(error));
     try {
       if (signal.aborted) return { code: -1, outOfMemory: false };
       await engine.call((docker) => docker.getContainer(id).start());
@@ -166,7 +168,7 @@ export class OneOffContainers {
       if (signal.aborted) end();
       signal.addEventListener("abort", end);
       const { StatusCode } = await engine.call<{ StatusCode: number }>(
-        (docker) => docker.getContainer(id).wait(),
+        (docker) => unlessAborted(docker.getContainer(id).wait(), unstoppable.signal),
         Number.POSITIVE_INFINITY,
       );
       await settlesWithin(drained, DRAIN_MS);

@@ -1,14 +1,14 @@
 import type { Engine } from "../../domain/engine.ts";
 import type { Needs } from "../../domain/executions/plan.ts";
 import { waitingLanes } from "../../domain/executions/queue.ts";
-import { claimPool, forgetPool, releasePool, reportPool } from "../../domain/pools/leases.ts";
+import { claimPool, configuredName, forgetPool, releasePool, reportPool, setAside } from "../../domain/pools/leases.ts";
 import { decide, type MemberState, unservedDemand } from "../../domain/pools/scaling.ts";
 import type { PoolReport } from "../../domain/pools/tables.ts";
 import type { PoolLauncher } from "../../domain/pools/worker-process.ts";
 import { answersTo } from "../../domain/runtimes/definition.ts";
 import { runtimeRevision } from "../../domain/runtimes/runtime-set.ts";
 import { runsIn } from "../../domain/workers/containers.ts";
-import { healthOf, runningOn, type WorkerState, workerStates } from "../../domain/workers/overview.ts";
+import { healthOf, runningOn, setCordon, type WorkerState, workerStates } from "../../domain/workers/overview.ts";
 import { canTake } from "../../domain/workers/placement.ts";
 import { HEARTBEATS_PER_LEASE, type RuntimeReport } from "../../domain/workers/protocol.ts";
 import type { PoolConfig } from "../../platform/config/pools.ts";
@@ -73,7 +73,7 @@ export class PoolScaler {
       if (!lastExecutor || !launcher || !this.owner) return;
       const workers = await workerStates(engine.db);
       for (const { process } of await launcher.members(this.owner)) {
-        if (!workers.some((worker) => worker.name === process.name && runningOn(worker) > 0))
+        if (!workers.some((worker) => worker.name === process.name && (worker.cordoned || runningOn(worker) > 0)))
           this.members.stop(process, this.pool.drain_timeout);
       }
       await this.members.allStopped();
@@ -90,13 +90,15 @@ export class PoolScaler {
     this.owner = row.owner;
     try {
       this.site ??= await launcher?.site();
-      if (row.holder === holder) await this.scale(row.owner);
-      // The pool has moved to another engine or machine, from which these cannot be seen.
-      else if (launcher && row.site && row.site !== this.site)
-        for (const { process } of await launcher.members(row.owner))
-          this.members.stop(process, this.pool.drain_timeout);
+      if (row.holder !== holder) return restMs;
+      if (row.site && row.site !== this.site) return await setAside(engine.db, this.name, holder).then(() => 0);
+      await this.scale(row.owner);
     } catch (error) {
-      await this.report({ wanted: 0, waiting: 0, members: [], ...row.report, error: messageOf(error) });
+      if (!row.site || row.site === (this.site ?? row.site))
+        await this.report(
+          { wanted: 0, waiting: 0, members: [], ...row.report, error: messageOf(error) },
+          row.report?.launcher,
+        );
       throw error;
     }
     return restMs;
@@ -113,7 +115,7 @@ export class PoolScaler {
       this.finished = true;
       return forgetPool(engine.db, this.name, holder);
     }
-    const prefix = `attune-${this.name}-${owner}-`;
+    const prefix = `attune-${configuredName(this.name)}-${owner}-`;
     const waiting = await this.demand(states, workers, prefix);
     const { wanted, start, stop } = decide(this.pool, states, waiting);
     for (const { process } of found.filter((member) => stop.includes(member.process.name))) {
@@ -125,8 +127,12 @@ export class PoolScaler {
       (name) => !states.some((each) => each.name === name),
     );
     if (launcher && this.prepared && engine.bus.connected) {
-      for (const name of unused.slice(0, this.members.mayStart(start)))
+      for (const name of unused.slice(0, this.members.mayStart(start))) {
+        // A cordon was meant for the member that had this name before.
+        const cordoned = workers.find((worker) => worker.name === name && worker.cordoned);
+        if (cordoned) await setCordon(engine.db, cordoned.id, false, null);
         this.members.start(launcher.create(name, owner, this.prepared.recipe));
+      }
     }
     const own = states.map(({ name, phase, running }) => ({ name, state: phase, running, external: false }));
     const error = this.prepareFailure ?? this.members.failure ?? (this.pool.selector && discovery.failure) ?? null;
@@ -213,8 +219,11 @@ export class PoolScaler {
       });
   }
 
-  private report(seen: Pick<PoolReport, "wanted" | "waiting" | "members" | "error">): Promise<void> {
-    const { mode, launcher, image = null, min, max } = this.pool;
+  private report(
+    seen: Pick<PoolReport, "wanted" | "waiting" | "members" | "error">,
+    launcher: PoolReport["launcher"] = this.pool.launcher,
+  ): Promise<void> {
+    const { mode, image = null, min, max } = this.pool;
     const report = {
       ...seen,
       mode: this.parts.removed ? "removed" : mode,

@@ -1,6 +1,6 @@
 import type { Engine } from "../../domain/engine.ts";
 import { dockerLauncher, processLauncher } from "../../domain/pools/launchers.ts";
-import { listPools } from "../../domain/pools/leases.ts";
+import { configuredName, listPools } from "../../domain/pools/leases.ts";
 import type { PoolLauncher } from "../../domain/pools/worker-process.ts";
 import { type PoolConfig, poolOf } from "../../platform/config/pools.ts";
 import { connectedProcesses } from "../../platform/db/connect.ts";
@@ -17,7 +17,8 @@ export function startPools(
   const { config, db, log } = engine;
   const scalers = new Map<string, PoolScaler>();
 
-  function launcherOf(name: string, pool: PoolConfig): PoolLauncher | undefined {
+  function launcherOf(rowName: string, pool: PoolConfig): PoolLauncher | undefined {
+    const name = configuredName(rowName);
     if (pool.mode === "external") return undefined;
     return pool.launcher === "docker"
       ? dockerLauncher(docker, discovery, config, name, pool)
@@ -38,7 +39,7 @@ export function startPools(
       if (scalers.has(name) || unheld_seconds < leaseSeconds) continue;
       const launcher = site && report ? report.launcher : "process";
       if (launcher === "docker" && ["off", "subscriber"].includes(config["docker.mode"])) continue;
-      const pool = poolOf({ launcher, image: "none", max: 0 });
+      const pool = poolOf({ launcher, image: launcher === "docker" ? "none" : undefined, max: 0 });
       if (!site || site === (await launcherOf(name, pool)?.site())) add(name, pool, true);
     }
     return leaseSeconds * 1000;

@@ -29,7 +29,15 @@ class Frames {
   async advance(): Promise<Frame | undefined> {
     const next = await this.source
       .next()
-      .catch((error) => Promise.reject(codeOf(error)?.startsWith("Z_") ? damaged(messageOf(error)) : error));
+      .catch((error) =>
+        Promise.reject(
+          codeOf(error)?.startsWith("Z_")
+            ? damaged(messageOf(error))
+            : codeOf(error) === "EACCES"
+              ? invalid(`This user may not read the backup (${messageOf(error)}); change its owner`)
+              : error,
+        ),
+      );
     this.current = next.value;
     return this.current;
   }

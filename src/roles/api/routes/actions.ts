@@ -44,7 +44,6 @@ export function actionRoutes(api: Api): Route[] {
       ref: field.ComponentRef,
       pack_ref: field.PackRef,
       label: field.Label,
-      entrypoint: field.Entrypoint,
     }),
     Update,
     blank: {
@@ -77,6 +76,9 @@ export function actionRoutes(api: Api): Route[] {
       const runtime_ref = keepsRuntime ? action.runtime_ref : runtimeOfScript(snapshot.runtimes, named);
       if (runtime_ref === CONTAINER && !action.image)
         throw invalid("image: is required for an action that runs in a container");
+      if (runtime_ref !== CONTAINER && changes.image)
+        throw invalid('image: takes effect only with runtime_ref: "container"');
+      if (isNew && !action.entrypoint && !action.image) throw invalid("entrypoint: is required");
       const output_format = changes.output_format ?? (isNew && runtime_ref === NATIVE ? "json" : action.output_format);
       return { ...action, runtime_ref, output_format };
     },

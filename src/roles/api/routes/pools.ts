@@ -1,5 +1,5 @@
 import { demand } from "../../../domain/identity/access.ts";
-import { listPools } from "../../../domain/pools/leases.ts";
+import { configuredName, listPools } from "../../../domain/pools/leases.ts";
 import { listReply, PageQuery } from "../paging.ts";
 import { type Api, type Route, route } from "../route.ts";
 import { flag, integer, listOf, nullable, object, paged, text } from "../shapes.ts";
@@ -30,7 +30,7 @@ export function poolRoutes({ db }: Api): Route[] {
       handle: async ({ caller, query }) => {
         demand(caller, "workers:read", {});
         const pools = (await listPools(db)).flatMap(({ name, report, unheld_seconds }) =>
-          report
+          report && (unheld_seconds === 0 || configuredName(name) === name)
             ? [
                 {
                   name,
