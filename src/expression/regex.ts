@@ -18,7 +18,9 @@ export function compileRegex(pattern: string): RE2JS {
     cache.set(pattern, regex);
     return regex;
   } catch (error) {
-    const cause = error instanceof Error ? error.message.replace("error parsing regexp: ", "") : "";
+    // Without the quoted pattern, which may have been built from a secret.
+    const cause =
+      error instanceof Error ? error.message.replace("error parsing regexp: ", "").replace(/: `.*/s, "") : "";
     throw new ExpressionError(`invalid regular expression (RE2 syntax): ${cause}`);
   }
 }

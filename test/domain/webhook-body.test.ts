@@ -95,3 +95,11 @@ test("any bytes are read or refused with a reason, and binary loses nothing", as
     ),
   );
 });
+
+// Were any step quadratic, these would not end.
+test.each(["a1", "\n", "%41", "a=", " ", "{", "-"])("megabytes of %j are read or refused", async (unit) => {
+  for (const lead of ["", "a="])
+    await expect(
+      read(`${lead}${unit.repeat(1_000_000)}x`, FORM).catch((error) => error instanceof UserError),
+    ).resolves.toBeTruthy();
+});

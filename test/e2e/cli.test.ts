@@ -122,7 +122,7 @@ test("a pack is uploaded, wired to a webhook with a rule, and removed", async ()
   ]);
   await ok(["rule", "update", "mine.hot", "--action-params", '{"message": "{{ event.payload.c }}"}']);
   expect(await ok(["event", "emit", "mine.t", "--payload", '{"c": 20}'])).toMatch(
-    /mine.hot +not_matched +'event.payload.c > 30' gave false/,
+    /mine.hot +not_matched +'event.payload.c > 30' does not hold: event.payload.c is 20/,
   );
   const event = await json(["event", "emit", "mine.t", '{"c": 31}']);
   expect(await ok(`event show ${event.id}`)).toMatch(/mine.hot +fired/);

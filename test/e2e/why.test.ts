@@ -16,6 +16,8 @@ test("explain gives every condition with both values, and names the likely slip"
     },
     typo: { conditions: { field: "labels.sevrity", operator: "equals", value: "high" } },
     nested: { conditions: "event.payload.severity == 'high'" },
+    stem: { conditions: "payload.label.severity == 'high'" },
+    never: { conditions: "event.query.token == 'x'" },
     quoted: { conditions: "payload.count == 5" },
     cased: { conditions: "payload.labels.severity == 'HIGH'" },
     guarded: { conditions: "payload.x != null and payload.x > 1" },
@@ -41,6 +43,10 @@ test("explain gives every condition with both values, and names the likely slip"
     expect.stringContaining("differs only in letter case"),
     "not_matched",
     "'payload.load > 9' does not hold: payload.load is 3",
+  ]);
+  expect([why.stem.reason, why.never.reason]).toEqual([
+    expect.stringMatching(/is payload.labels.severity$/),
+    expect.stringMatching(/is never kept$/),
   ]);
   await attune.ok(`DELETE rules/${pack}.both`);
   expect(await printed("why", id, `${pack}.both`)).toMatch(
@@ -120,7 +126,17 @@ test("a test shows matches and parameters for saved rules, drafts and files, hid
     action_ref: "core.echo",
     action_params: { message: "{{ keystore.tried }}" },
   };
-  expect(JSON.stringify([saved, changed, await tried("test", { rule })])).not.toContain("hush");
+  const viaError = { ...rule, action_params: { message: "{{ match('(' + keystore.tried, 'x') }}" } };
+  const mistyped = await tried(`${pack}.r/test`, {
+    payload: { n: 2, host: "a" },
+    rule: { throttle: { key: "{{ payload.hots }}", window_seconds: 1 } },
+  });
+  expect(mistyped.results[0].reason).toContain(
+    "The key reads payload.hots, which is missing; the nearest that exists is payload.host",
+  );
+  expect(
+    JSON.stringify([saved, changed, await tried("test", { rule }), await tried("test", { rule: viaError })]),
+  ).not.toContain("hush");
   const viewer = await attune.user("core.viewer");
   expect([
     (await attune.request(`POST rules/${pack}.r/test`, {}, viewer)).status,

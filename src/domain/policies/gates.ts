@@ -79,7 +79,10 @@ export function chooseAdmitted(
 
 /** A misspelt parameter is null for every execution, which would quietly put them all under one limit. */
 export function checkPolicy(policy: Draft<"policies">, { actions }: Definitions): Problem[] {
-  const declared = fieldsOf(actions.get(policy.action_ref)?.param_schema ?? null).map(([name]) => name);
+  const limited = [...actions.values()].filter(({ ref, pack_ref }) =>
+    [ref, `${pack_ref}.*`].includes(policy.action_ref),
+  );
+  const declared = limited.flatMap(({ param_schema }) => fieldsOf(param_schema).map(([name]) => name));
   return KINDS.flatMap((kind) =>
     (declared.length > 0 ? (policy[kind]?.parameters ?? []) : [])
       .filter((name) => !declared.includes(name) && !declared.includes(name.split(".", 1)[0] ?? ""))

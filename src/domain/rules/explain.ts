@@ -4,7 +4,7 @@ import { reveal } from "../catalog/secrets.ts";
 import { type Event, firingsOf } from "../events/queries.ts";
 import type { Vault } from "../secrets/vault.ts";
 import { packFacts, ruleScope } from "./scope.ts";
-import { type ShownCondition, verdictOf } from "./verdict.ts";
+import { type ShownCondition, throttleKeyNote, verdictOf } from "./verdict.ts";
 
 export const OUTCOMES = ["fired", "not_matched", "disabled", "throttled", "muted", "error"] as const;
 
@@ -49,7 +49,11 @@ export async function explainEvent(db: Queryable, vault: Vault, event: Event, on
     const firing = firings.get(rule.ref);
     if (!firing) return { outcome: outcome === "error" ? "error" : "not_matched", reason, conditions };
     if (firing.status === "throttled" || firing.status === "muted")
-      return { outcome: firing.status, reason: `It matched, but ${firing.reason}`, conditions };
+      return {
+        outcome: firing.status,
+        reason: `It matched, but ${firing.reason}${firing.status === "throttled" ? throttleKeyNote(reveal(vault, rule), ruleScope(event, rule, facts)) : ""}`,
+        conditions,
+      };
     if (firing.error) return { outcome: "error", reason: `It matched, but nothing ran: ${firing.error}`, conditions };
     const since = firing.status_reason ? `. Its execution is ${firing.execution_status}: ${firing.status_reason}` : "";
     return { outcome: "fired", reason: `It matched and requested ${rule.action_ref}${since}`, conditions };

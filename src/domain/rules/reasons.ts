@@ -3,6 +3,7 @@ import type { Finding } from "../../expression/findings.ts";
 import { looksNumeric } from "../../expression/values.ts";
 import { formatPath, isNumeric, isObject, type Json, type JsonPath, preview, valueAt } from "../../platform/json.ts";
 import { editDistance } from "../../platform/text.ts";
+import { isCredentialName } from "../webhooks/credentials.ts";
 
 const MOST_PATHS = 1000;
 const COMPARED_LENGTH = 60;
@@ -23,6 +24,16 @@ export function nearestField(missing: JsonPath, scope: Scope): JsonPath | undefi
   const root = missing.slice(0, missing[0] === "payload" ? 1 : 2);
   const distance = (a: string, b: string): number =>
     editDistance(a.slice(-COMPARED_LENGTH).toLowerCase(), b.slice(-COMPARED_LENGTH).toLowerCase());
+  // When a step on the way is what is missing, a misspelling of that step is the likeliest cause.
+  const lost = missing.findIndex((_, index) => valueAt(scope, missing.slice(0, index + 1)) === undefined);
+  const [parent, step] = [valueAt(scope, missing.slice(0, lost)), String(missing[lost])];
+  const alike = Object.keys(isObject(parent) ? parent : {})
+    .slice(0, MOST_PATHS)
+    .find((key) => step.length > 2 && (key.startsWith(step) || distance(key, step) < 2));
+  if (alike && lost < missing.length - 1)
+    return [missing.with(lost, alike), [...missing.slice(0, lost), alike]].find(
+      (path) => valueAt(scope, path) !== undefined,
+    );
   const [name, whole] = [String(missing.at(-1)), formatPath(missing)];
   const scoreOf = (path: JsonPath): number => {
     const own = String(path.at(-1));
@@ -58,6 +69,18 @@ function slip(actual: Json, expected: Json): string {
     : "";
 }
 
+export function hintFor(
+  missing: JsonPath,
+  scope: Scope | undefined,
+  spell: (path: JsonPath) => string = formatPath,
+): string {
+  const [root, part, name] = missing;
+  if (root === "event" && (part === "headers" || part === "query") && isCredentialName(String(name)))
+    return "; a name that looks like a credential's is never kept";
+  const nearest = scope && nearestField(missing, scope);
+  return nearest ? `; the nearest that exists is ${spell(nearest)}` : "";
+}
+
 /** Why a comparison did not hold, in plain words. Secrets must have been masked in it. With `scope`, it suggests fields. */
 export function describeFinding(
   { expression, field, operator, expected, actual, absent, error }: Finding,
@@ -70,7 +93,6 @@ export function describeFinding(
   // A comparison's field is written from the payload, so its suggestion is too.
   const spell = (path: JsonPath): string =>
     expression || /^event\./.test(field) ? formatPath(path) : formatPath(path).replace(/^event\.payload\./, "");
-  const nearest = scope && nearestField(missing, scope);
-  const hint = nearest ? `; the nearest that exists is ${spell(nearest)}` : "";
+  const hint = hintFor(missing, scope, spell);
   return `${lead}${error ? ";" : ":"} the field ${spell(missing)} is missing${missing[0] === "pack" ? "" : " from the event"}${hint}`;
 }

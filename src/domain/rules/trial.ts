@@ -6,9 +6,12 @@ import type { Pass } from "../windows/sliding.ts";
 import type { Matcher } from "./match.ts";
 import { type EventFacts, packFacts, ruleScope } from "./scope.ts";
 import { passThrottle } from "./throttle.ts";
-import { type ShownCondition, verdictOf } from "./verdict.ts";
+import { type ShownCondition, throttleKeyNote, verdictOf } from "./verdict.ts";
 
 export const TRIAL_OUTCOMES = ["would_fire", "not_matched", "throttled", "error"] as const;
+
+/** Looking for similar fields is slow, so only the last few events get it. */
+const FULLY_EXPLAINED = 20;
 
 export interface Trial {
   event: number | null;
@@ -28,9 +31,10 @@ export interface Trial {
 export function tryRule(matcher: Matcher, vault: Vault, snapshot: Snapshot, rule: Rule, events: EventFacts[]): Trial[] {
   const pack = packFacts(vault, snapshot.packs.get(rule.pack_ref ?? ""));
   const windows = new Map<string, Pass[]>();
-  return events.map((event) => {
+  return events.map((event, index) => {
+    const brief = index < events.length - FULLY_EXPLAINED;
     const scope = ruleScope(event, rule, pack);
-    const { outcome, reason, conditions } = verdictOf(reveal(vault, rule), scope, pack);
+    const { outcome, reason, conditions } = verdictOf(reveal(vault, rule), scope, pack, { brief });
     const trial = {
       event: event.id || null,
       matched: outcome === "matched",
@@ -46,6 +50,10 @@ export function tryRule(matcher: Matcher, vault: Vault, snapshot: Snapshot, rule
     const rendered = { ...trial, parameters: firing.execution.config, throttle_key: firing.throttle?.value ?? null };
     return held
       ? { ...rendered, outcome: "throttled", reason: `It matches, but ${held}` }
-      : { ...rendered, outcome: "would_fire", reason: `It matches and would run ${rule.action_ref}` };
+      : {
+          ...rendered,
+          outcome: "would_fire",
+          reason: `It matches and would run ${rule.action_ref}${brief ? "" : throttleKeyNote(reveal(vault, rule), scope)}`,
+        };
   });
 }

@@ -1,10 +1,10 @@
 import type { Scope } from "../../expression/evaluate.ts";
-import type { Finding } from "../../expression/findings.ts";
-import { type Json, type JsonPath, stringifyJson } from "../../platform/json.ts";
+import { absentPaths, type Finding } from "../../expression/findings.ts";
+import { formatPath, type Json, type JsonPath, stringifyJson } from "../../platform/json.ts";
 import { derived } from "../catalog/snapshot.ts";
 import { MASK, Masker } from "../secrets/masker.ts";
 import { compileRule, type RuleLogic } from "./compile.ts";
-import { describeFinding } from "./reasons.ts";
+import { describeFinding, hintFor } from "./reasons.ts";
 import { type PackFacts, secretsRead } from "./scope.ts";
 
 /** A finding as the API shows it. */
@@ -58,4 +58,10 @@ export function verdictOf(rule: RuleLogic, scope: Scope, pack: PackFacts, { brie
     reason: reason || "Its conditions can never hold",
     conditions,
   };
+}
+
+/** A key that reads a field which is not there puts all such events under one allowance. */
+export function throttleKeyNote(rule: RuleLogic, scope: Scope): string {
+  const [missing] = absentPaths(compileRule(rule).throttleKey?.reads ?? [], scope);
+  return missing ? `. The key reads ${formatPath(missing)}, which is missing${hintFor(missing, scope)}` : "";
 }

@@ -192,9 +192,9 @@ export async function readBody(bytes: Buffer, type: string): Promise<Body> {
   if (lines && "value" in lines) return { format: "ndjson", ...lines };
   if ("value" in whole) return { format: "json", ...whole };
 
-  const declaredForm = /x-www-form-urlencoded/i.test(type) && /^[^\s=&{[<]+[^\s=&]*[=&]/.test(trimmed);
+  const declaredForm = /x-www-form-urlencoded/i.test(type) && /^[^\s=&{[<][^\s=&]*[=&]/.test(trimmed);
   const isOnlyPairs = /^[\w.%+-][^\s=&]*=\S*$/.test(trimmed) && (trimmed.includes("&") || !/^\s*text\//i.test(type));
-  if (declaredForm || isOnlyPairs) return formBody("form", parseForm(text.replace(/[\r\n]+$/, ""), charset));
+  if (declaredForm || isOnlyPairs) return formBody("form", parseForm(text.replace(/\r?\n$/, ""), charset));
   // JSON that is cut short or too deep must not pass as text, where no rule would notice.
   if (isJson || whole.error instanceof RangeError || /^(\{(?!\{)|\[\s*[{["])/.test(trimmed)) {
     throw unreadable(

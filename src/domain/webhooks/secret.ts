@@ -14,15 +14,17 @@ export function checkWebhookSecret({ webhook_config }: Pick<Draft<"triggers">, "
   const { enabled, secret = null } = webhook_config?.hmac ?? {};
   if (enabled && secret === null) problems.push({ path: PATH, message: "is required" });
   if (soleExpression(secret) !== undefined) compileTemplate(secret, NAMES, problems, PATH);
+  else if (/\{\{\s*(keystore|pack)\b/.test(toText(secret)))
+    problems.push({ path: PATH, message: "must be the secret itself, or one placeholder with nothing around it" });
   return problems;
 }
 
-/** The secret itself, or what a lone placeholder for a key or the pack's config gives. Empty when that is not set. */
+/** The secret itself, or what a lone placeholder for a key or the pack's config gives. Empty when that is not set.
+ * It is trimmed, since one from a file often ends in a line break. */
 export function webhookSecret(snapshot: Snapshot, vault: Vault, trigger: Trigger): string {
   const written = reveal(vault, trigger).webhook_config?.hmac?.secret ?? null;
-  if (soleExpression(written) === undefined) return toText(written);
+  if (soleExpression(written) === undefined) return toText(written).trim();
   const scope = settingScope(packFacts(vault, snapshot.packs.get(trigger.pack_ref ?? "")), new Date());
-  // A key that was made from a file often ends in a line break.
   return toText(
     renderForPack(snapshot, vault, trigger.pack_ref, { secret: compileTemplate(written, NAMES, [], PATH) }, scope)
       .values.secret ?? null,

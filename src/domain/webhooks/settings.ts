@@ -35,7 +35,7 @@ export const SplitPath = v.pipe(
   shortText(),
   v.trim(),
   v.check(
-    (path) => path === "." || fieldSteps(path) !== undefined,
+    (path) => path === "." || (fieldSteps(path) !== undefined && !/^\$|\{\{/.test(path)),
     "must be a path in the body, such as alerts, or . for the body itself",
   ),
 );

@@ -5,11 +5,13 @@ import {
   isObject,
   type Json,
   type JsonObject,
+  mapValues,
   preview,
   stringifyJson,
   toText,
   valueAt,
 } from "../../platform/json.ts";
+import { parseInput } from "../../platform/shapes.ts";
 import { clientAddress } from "./client-address.ts";
 import type { Api, Route } from "./route.ts";
 
@@ -23,12 +25,21 @@ const LONGEST_VALUE = 2000;
 const MOST_FIELDS = 50;
 const VERBS = { POST: "create", PUT: "update", DELETE: "delete" };
 
+function withoutSecret(settings: Json): Json {
+  return isObject(settings)
+    ? mapValues(settings, (value, key) => (key === "secret" ? "(not recorded)" : withoutSecret(value)))
+    : settings;
+}
+
 function detailsOf(body: Json): JsonObject {
   const shown = (value: Json): Json =>
     stringifyJson(value).length > LONGEST_VALUE ? preview(value, LONGEST_VALUE) : value;
   const fields = Object.entries(isObject(body) ? body : {}).slice(0, MOST_FIELDS);
   return Object.fromEntries(
-    fields.map(([name, value]) => [name.slice(0, 100), SHOWN.has(name) ? shown(value) : "(not recorded)"]),
+    fields.map(([name, value]) => [
+      name.slice(0, 100),
+      SHOWN.has(name) ? shown(value) : name === "webhook_config" ? shown(withoutSecret(value)) : "(not recorded)",
+    ]),
   );
 }
 
@@ -59,6 +70,8 @@ export function audited({ db, config, log }: Api, route: Route): Route {
         identity: caller?.identity ?? null,
         source_ip: clientAddress(config, incoming),
       };
+      // Before anything is written, since a request that does not even parse may hold a secret under any name.
+      if (route.body) parseInput(route.body, body);
       const id = await openEntry(db, { ...who, action, target: named, details: detailsOf(body) });
       const reply = await route.handle(call).catch(async (error) => {
         if (error instanceof UserError && error.code !== "SERVICE_UNAVAILABLE") await dropEntry(db, id).catch(warn);

@@ -11,9 +11,10 @@ import { activeMute, describeMute } from "../../../domain/rules/mute.ts";
 import { type EventFacts, HOSTNAME } from "../../../domain/rules/scope.ts";
 import { TRIAL_OUTCOMES, tryRule } from "../../../domain/rules/trial.ts";
 import { hide } from "../../../domain/secrets/redaction.ts";
+import { withoutCredentials } from "../../../domain/webhooks/credentials.ts";
 import { splitBody } from "../../../domain/webhooks/split.ts";
 import { invalid } from "../../../platform/errors.ts";
-import type { JsonObject } from "../../../platform/json.ts";
+import { type JsonObject, stringifyJson } from "../../../platform/json.ts";
 import { AnyJson, AnyObject, refuseProblems, wholeNumber } from "../../../platform/shapes.ts";
 import { type Api, type Route, route } from "../route.ts";
 import { any, flag, integer, listOf, nullable, object, single, text, time } from "../shapes.ts";
@@ -22,6 +23,8 @@ import { verdictShape } from "./events.ts";
 import { BLANK_RULE, RuleFields, withReferences } from "./rules.ts";
 
 const USUAL_EVENTS = 10;
+const MOST_EVENTS = 1000;
+const MOST_BYTES = 100 * 1024 * 1024;
 const Trial = v.object({
   /** A draft; for a saved rule, the fields to try differently. */
   rule: v.nullish(
@@ -30,7 +33,7 @@ const Trial = v.object({
   payload: v.optional(AnyJson),
   headers: v.nullish(AnyObject, {}),
   query: v.nullish(AnyObject, {}),
-  last: v.nullish(wholeNumber(1, 1000)),
+  last: v.nullish(wholeNumber(1, MOST_EVENTS)),
 });
 type Trial = v.InferOutput<typeof Trial>;
 
@@ -123,24 +126,31 @@ export function ruleCheckRoutes(api: Api): Route[] {
     if (payload === undefined) {
       demand(caller, "events:read", { ref: trigger_ref, pack_ref: packOf(trigger_ref) });
       const open_to = snapshot.rules.has(ref) ? ref : undefined;
-      return (
-        await listEvents(
-          db,
-          caller,
-          { trigger_ref, open_to },
-          { limit: last ?? USUAL_EVENTS, offset: 0, withTotal: false },
-        )
-      ).rows.reverse();
+      const events: EventFacts[] = [];
+      for (let [bytes, more] = [0, true]; more && events.length < (last ?? USUAL_EVENTS); ) {
+        const page = {
+          limit: Math.min(USUAL_EVENTS, (last ?? USUAL_EVENTS) - events.length),
+          offset: 0,
+          before: events.at(-1)?.id,
+          withTotal: false,
+        };
+        const { rows, hasNext } = await listEvents(db, caller, { trigger_ref, open_to }, page);
+        events.push(...rows);
+        [bytes, more] = [bytes + stringifyJson(rows).length, hasNext];
+        if (bytes > MOST_BYTES) throw invalid("The events to test may add up to 100 MiB at most; ask for fewer");
+      }
+      return events.reverse();
     }
     const trigger = snapshot.triggers.get(trigger_ref);
     const { payloads, envelope } = splitBody(payload, trigger?.webhook_config?.split, 0);
+    if (payloads.length > MOST_EVENTS) throw invalid(`payload: may split into ${MOST_EVENTS} events at most`);
     const lowered = Object.fromEntries(Object.entries(headers).map(([name, value]) => [name.toLowerCase(), value]));
     const event = {
       id: 0,
       trigger: trigger?.id ?? null,
       trigger_ref,
-      headers: lowered,
-      query,
+      headers: withoutCredentials(lowered),
+      query: withoutCredentials(query),
       envelope,
       created: new Date(),
       hostname: HOSTNAME,

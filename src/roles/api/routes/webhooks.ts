@@ -36,7 +36,8 @@ export function webhookRoutes(api: Api): Route[] {
     const { incoming, key } = delivery;
     const trigger = triggerOf(snapshot, key);
     Object.assign(delivery, { trigger, stage: "size" });
-    const { payload, ...origin } = originOf(delivery, await passGuards(api, snapshot, trigger, delivery, received));
+    const body = await passGuards(api, snapshot, trigger, delivery, received);
+    const { payload, ...origin } = originOf(delivery, body);
     if (header(incoming, "x-slack-signature") && childOf(payload, "type") === "url_verification")
       return { challenge: childOf(payload, "challenge") };
 
@@ -63,7 +64,13 @@ export function webhookRoutes(api: Api): Route[] {
         idempotency_key: sameDelivery && (index > 0 ? `${index} ${sameDelivery}` : sameDelivery),
       })),
     );
-    return { data: await receiptOf(api, trigger, accepted, origin.query.wait) };
+    const remarks = [
+      ...(body.format === "binary"
+        ? ["its body is not text in UTF-8 or in a declared charset, so it is kept as base64"]
+        : []),
+      ...(split && payloads[0] === payload ? [`it has no list at ${split}, so it was not split`] : []),
+    ];
+    return { data: await receiptOf(api, trigger, accepted, origin.query.wait, remarks) };
   }
 
   async function receive(delivery: Delivery): Promise<object> {

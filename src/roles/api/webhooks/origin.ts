@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import type { IncomingMessage } from "node:http";
 import { DEPTH_HEADER } from "../../../domain/executions/depth.ts";
 import { type Body, parseForm } from "../../../domain/webhooks/body.ts";
+import { withoutCredentials } from "../../../domain/webhooks/credentials.ts";
 import { invalid } from "../../../platform/errors.ts";
 import { childOf, isObject, type Json, type JsonObject, toText } from "../../../platform/json.ts";
 import { header } from "../request-body.ts";
@@ -10,8 +11,6 @@ import type { Delivery } from "./guards.ts";
 // What an event keeps of the request that brought it, besides the payload.
 
 const WRAPPER_KEYS = ["payload", "headers", "source_ip", "user_agent"];
-const CREDENTIAL_NAME =
-  /auth(?!or(s|-|_|$))|cookie|token|secret|signature|passw|credential|api[-_]?key|access[-_]?key|webhook-key|session|jwt|hmac|^(key|sig)$/i;
 const MAX_IDEMPOTENCY_KEY_LENGTH = 255;
 
 /** The prefix keeps senders' keys apart from those of timers. */
@@ -55,10 +54,7 @@ export interface Origin {
 }
 
 export function originOf({ incoming, key, client, trigger }: Delivery, body: Body): Origin {
-  const harmless = (values: object): JsonObject =>
-    Object.fromEntries(
-      Object.entries(values).filter(([name, value]) => !CREDENTIAL_NAME.test(name) && !toText(value).includes(key)),
-    );
+  const harmless = (values: object): JsonObject => withoutCredentials(values, key);
   const { payload = null, headers: given, source_ip, user_agent } = unwrap(body);
   const relayed = isObject(given) ? harmless(given) : undefined;
   const config = {

@@ -36,6 +36,7 @@ export async function receiptOf(
   trigger: Trigger,
   accepted: Accepted[],
   wait: Json | undefined,
+  remarks: string[],
 ): Promise<object> {
   const seconds =
     typeof wait === "string" && /^\d*\.?\d+$/.test(wait) ? Math.min(Number(wait), LONGEST_WAIT_SECONDS) : undefined;
@@ -66,6 +67,10 @@ export async function receiptOf(
       const { id, rule_ref, action_ref, status } = each;
       return { id, rule_ref, action_ref, status, result: waits && "result" in each ? each.result : undefined };
     }),
-    message: messageOf(accepted) + (wait !== undefined && refusal ? `; wait was ignored, since ${refusal}` : ""),
+    message: [
+      messageOf(accepted),
+      ...remarks,
+      ...(wait !== undefined && refusal ? [`wait was ignored, since ${refusal}`] : []),
+    ].join("; "),
   };
 }
