@@ -91,8 +91,8 @@ export function addActionCommands(program: Command): void {
     .option("--pack <ref>", "only this pack's")
     .action(
       online<{ pack?: string }>(async ({ api, out, options }) => {
-        const runtime = ({ runtime_ref, workflow_file }: JsonObject): Json =>
-          runtime_ref ?? (workflow_file ? "workflow" : "built in");
+        const runtime = ({ runtime_ref, workflow }: JsonObject): Json =>
+          runtime_ref ?? (workflow ? "workflow" : "built in");
         await out.list(
           await api.list(path`/actions`, { pack_ref: options.pack }),
           { ref: "ref", runtime, enabled: "enabled", description: "description" },

@@ -3,7 +3,8 @@ import { type Json, type JsonObject, stringifyJson } from "../platform/json.ts";
 import { asObject, path } from "./client.ts";
 import { countArgument, online } from "./command.ts";
 import { details } from "./output.ts";
-import { printLogs, watchExecution } from "./watch.ts";
+import { durationText, taskTree } from "./task-tree.ts";
+import { printLogs, watchExecution, workflowOutput } from "./watch.ts";
 
 interface ListOptions {
   pack?: string;
@@ -18,12 +19,6 @@ interface ListOptions {
 function gist({ result, status_reason }: JsonObject): Json | undefined {
   const { error, data, stdout, omitted } = asObject(result);
   return status_reason ?? error ?? data ?? stdout ?? (omitted ? "(large; see: attune execution result)" : undefined);
-}
-
-function duration({ result }: JsonObject): string {
-  const ms = asObject(result).duration_ms;
-  if (typeof ms !== "number") return "";
-  return ms < 1000 ? `${ms} ms` : `${(ms / 1000).toFixed(1)} s`;
 }
 
 export function addExecutionCommands(program: Command): void {
@@ -54,7 +49,7 @@ export function addExecutionCommands(program: Command): void {
           action: "action_ref",
           rule: "rule_ref",
           status: "status",
-          took: duration,
+          took: durationText,
           result: gist,
         };
         await out.list(
@@ -74,7 +69,7 @@ export function addExecutionCommands(program: Command): void {
           ...asObject(found.result),
           ...found,
           parameters: found.config ?? null,
-          took: duration(found),
+          took: durationText(found),
           attempt: found.attempt === 1 ? null : (found.attempt ?? null),
         };
         const fields = [
@@ -97,7 +92,9 @@ export function addExecutionCommands(program: Command): void {
           "data",
           "stdout",
         ];
-        await out.print(found, details(flat, fields));
+        const tree = out.forPeople ? await taskTree(api, subject) : "";
+        const shown = tree ? { ...flat, error: null, output: workflowOutput(found) } : flat;
+        await out.print(found, [details(shown, [...fields, "output"]), tree].filter(Boolean).join("\n\n"));
       }),
     );
   execution
@@ -139,9 +136,10 @@ export function addExecutionCommands(program: Command): void {
     .command("rerun <id>")
     .description("Run an execution's action again with the same parameters")
     .option("-w, --watch", "wait for the result, and fail if the execution does")
+    .option("--from-failed", "for a workflow, keep the results of the tasks that succeeded")
     .action(
-      online<{ watch?: boolean }>(async ({ api, out, subject, options }) => {
-        const again = await api.call("POST", path`/executions/${subject}/rerun`);
+      online<{ watch?: boolean; fromFailed?: boolean }>(async ({ api, out, subject, options }) => {
+        const again = await api.call("POST", path`/executions/${subject}/rerun`, { from_failed: options.fromFailed });
         if (options.watch) return watchExecution(api, out, String(again.id), Number.POSITIVE_INFINITY);
         await out.print(again, `Requested execution ${again.id}. Follow it with: attune execution watch ${again.id}`);
       }),

@@ -7,6 +7,7 @@ import { addAuthCommands } from "./auth.ts";
 import { addConfigCommands } from "./config.ts";
 import { addEventCommands } from "./event.ts";
 import { addExecutionCommands } from "./execution.ts";
+import { addInquiryCommands } from "./inquiry.ts";
 import { addKeyCommands } from "./key.ts";
 import { addOperatingCommands } from "./operate.ts";
 import { printable } from "./output.ts";
@@ -20,10 +21,13 @@ import { addTriggerCommands } from "./trigger.ts";
 import { addUserCommands } from "./user.ts";
 import { addWhyCommand } from "./why.ts";
 import { addWorkerCommands } from "./worker.ts";
+import { addWorkflowCommands } from "./workflow.ts";
 
 const NOUNS = [
   addActionCommands,
   addExecutionCommands,
+  addWorkflowCommands,
+  addInquiryCommands,
   addRuleCommands,
   addWhyCommand,
   addPolicyCommands,

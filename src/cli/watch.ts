@@ -1,9 +1,10 @@
 import { pipeline } from "node:stream/promises";
 import { invalid } from "../platform/errors.ts";
-import type { JsonObject } from "../platform/json.ts";
+import { type JsonObject, stringifyJson } from "../platform/json.ts";
 import { pause } from "../platform/timing.ts";
 import { asObject, type Client, path } from "./client.ts";
 import type { Output } from "./output.ts";
+import { taskTree } from "./task-tree.ts";
 
 const LONGEST_POLL_MS = 500;
 
@@ -32,6 +33,11 @@ export function outcomeText({ id, status, status_reason, result }: JsonObject): 
   return `Execution ${id} ${status === "timeout" ? "timed out" : status}${duration_ms === undefined ? "" : ` after ${duration_ms} ms`}${cause ? `: ${cause}` : ""}`;
 }
 
+export function workflowOutput({ status, result }: JsonObject): JsonObject {
+  const { succeeded: _, ...output } = asObject(result);
+  return status === "completed" ? output : {};
+}
+
 async function untilEnded(api: Client, out: Output, id: string, timeoutSeconds: number): Promise<JsonObject> {
   const deadline = Date.now() + timeoutSeconds * 1000;
   let told: unknown;
@@ -58,6 +64,13 @@ export async function watchExecution(api: Client, out: Output, id: string, timeo
     ]);
     if (execution.status !== "completed") process.exitCode = 1;
     if (!out.forPeople) return await out.print(execution, "");
+    const tree =
+      "duration_ms" in asObject(execution.result) && "exit_code" in asObject(execution.result)
+        ? ""
+        : await taskTree(api, id);
+    if (tree) out.note(tree);
+    if (tree && Object.keys(workflowOutput(execution)).length > 0)
+      await out.print(execution, stringifyJson(workflowOutput(execution), 2));
     // A run that never started has printed nothing, and has only its error to show.
     const { exit_code, error } = asObject(execution.result);
     out.note(

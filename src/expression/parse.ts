@@ -108,6 +108,11 @@ export function parseExpression(source: string, names: readonly string[]): Expre
     if (token.kind === "literal") return { kind: "literal", value: token.value };
     const constant = CONSTANTS.get(token.text);
     if (constant !== undefined) return { kind: "literal", value: constant };
+    // Such as `succeeded()`, which is written as a call and stands for a value in the scope.
+    if (peek().text === "(" && peek(1).text === ")" && names.includes(`${token.text}()`)) {
+      position += 2;
+      return { kind: "name", name: `${token.text}()` };
+    }
     if (accept("(")) return checkedCall(token.text, itemsUntil(")"));
     if (names.includes(token.text)) return { kind: "name", name: token.text };
     throw new ExpressionError(
@@ -129,6 +134,8 @@ function stepInto(target: Expression, key: Expression): Expression {
 
 function checkedCall(name: string, args: Expression[]): Expression {
   const known = functions.get(name);
+  if (["result", "succeeded", "failed", "timed_out"].includes(name))
+    throw new ExpressionError(`${name}() takes nothing, and works only in the transitions of a workflow's task`);
   if (!known) throw new ExpressionError(`unknown function '${name}'; there are ${[...functions.keys()].join(", ")}`);
   const [least, most] = known.arity;
   if (args.length < least || args.length > most) {

@@ -1,8 +1,9 @@
+import { join } from "node:path";
 import { Ajv2020 } from "ajv/dist/2020.js";
 import jwt from "jsonwebtoken";
 import { beforeAll, describe, expect, test } from "vitest";
 import { RESOURCES, VERBS } from "../../src/domain/identity/grants.ts";
-import { ADMIN_PASSWORD, startAttune } from "../support/attune.ts";
+import { ADMIN_PASSWORD, ROOT, startAttune } from "../support/attune.ts";
 import { until } from "../support/scratch.ts";
 
 let attune;
@@ -108,7 +109,11 @@ describe("every route", () => {
   test("that reads answers in the shape that the reference gives", async () => {
     const hook = await attune.hook({ rule: {} });
     const { runs } = await hook.fire({});
+    await attune.ok("POST packs/register", { path: join(ROOT, "packs/repair") });
+    await attune.ok("POST inquiries", { execution: runs.rule.id, prompt: "?" });
     const refs = {
+      policies: "repair.few_at_once",
+      workflows: "repair.rolling_restart",
       packs: "core",
       actions: "core.echo",
       triggers: "core.intervaltimer",
@@ -123,7 +128,10 @@ describe("every route", () => {
       const schema = responses[200].content["application/json"]?.schema;
       if (!schema) continue;
       const { status, body } = await attune.request(
-        `GET ${path.replace("{ref}", refs[path.split("/")[3]]).replace("{id}", "1").replace("{status}", runs.rule.status)}`,
+        `GET ${path
+          .replace("{ref}", refs[path.split("/")[3]])
+          .replace("{id}", "1")
+          .replace("{status}", path.includes("inquiries") ? "pending" : runs.rule.status)}`,
       );
       ajv.validate({ ...schema, components: document.components }, body);
       expect([status, ajv.errors], path).toEqual([200, null]);

@@ -202,6 +202,71 @@ describe.skipIf(lacks("nats", "postgres"))("a cluster under steady load", { time
     );
   });
 
+  test.each(seeds)(
+    "finishes every workflow correctly while executors are killed and frozen (seed %i)",
+    async (seed) => {
+      const cluster = await startCluster({ "worker.heartbeat_interval": HEARTBEAT_SECONDS });
+      const ledger = join(tempDir(), "ledger");
+      const note = (name, more) => ({ name, action: "note", input: { line: `{{ parameters.n }} ${name}` }, ...more });
+      const tasks = [
+        note("first", { next: [{ publish: { twice: "{{ 2 * parameters.n }}" }, do: ["each", "nested", "late"] }] }),
+        note("each", {
+          with_items: [0, 1, 2],
+          concurrency: 2,
+          input: { line: "{{ parameters.n }} each{{ item }}" },
+          on_success: "last",
+        }),
+        { name: "nested", action: "inner", input: { n: "{{ parameters.n }}" }, on_success: "last" },
+        note("late", { delay: 0.3, on_success: "last" }),
+        note("last", { join: 3 }),
+      ];
+      const path = writeFiles({
+        "pack.yaml": { ref: "flows", version: "1" },
+        "actions/note.yaml": { ref: "note", entry_point: `echo "$line" >> ${ledger}` },
+        "workflows/outer.yaml": {
+          ref: "outer",
+          version: 1,
+          tasks,
+          output_map: { twice: "{{ twice }}", items: "{{ length(task.each.items) }}" },
+        },
+        "workflows/inner.yaml": { ref: "inner", version: 1, tasks: [note("inside")] },
+      });
+      await cluster.post("packs/register", { path });
+      let count = 0;
+      for (const roll of fc.sample(fc.noBias(fc.nat(9999)), { seed, numRuns: 5 })) {
+        for (const goal = count + 12; count < goal; )
+          await cluster.post("executions/execute", { action_ref: "flows.outer", parameters: { n: ++count } });
+        const victim = cluster.of("executor")[roll % 2];
+        await until(victim.isReady);
+        if (roll % 5 > 0) await victim.process.stop("SIGKILL");
+        else {
+          victim.process.child.kill("SIGSTOP");
+          await sleep(FREEZE_MS);
+          victim.process.child.kill("SIGCONT");
+        }
+      }
+      await until(async () => (await cluster.sql`select from execution_queue`).length === 0, "all work to end");
+      const runs = await cluster.sql`select config, result from executions where parent is null`;
+      const lines = readFileSync(ledger, "utf8")
+        .trim()
+        .split("\n")
+        .map((line) => line.split(" "));
+      expect(runs).toHaveLength(count);
+      for (const {
+        config: { n },
+        result,
+      } of runs) {
+        const own = lines.filter(([run]) => run === String(n)).map(([, task]) => task);
+        expect([result, own[0], own.slice(1, -1).sort(), own.at(-1)]).toEqual([
+          { succeeded: true, twice: 2 * n, items: 3 },
+          "first",
+          ["each0", "each1", "each2", "inside", "late"],
+          "last",
+        ]);
+      }
+    },
+  );
+
   // A random kill seldom falls between an answer and its commit, so this one holds that window open.
   test("has acknowledged nothing that was still waiting for its commit when the api died", async () => {
     const cluster = await startCluster({});

@@ -6,6 +6,7 @@ import { ADMIN_PASSWORD, asVariables, launchProgram, startAttune } from "../supp
 import { freePort, tempDir, until, writeFiles } from "../support/scratch.ts";
 import { queryEmbedded, startPostgres } from "../support/services.ts";
 import { lacks } from "../support/tools.ts";
+import { say, workflowPack } from "../support/workflows.ts";
 
 const offline = (args, settings = {}) => launchProgram(args, { env: asVariables(settings) }).exited;
 
@@ -95,7 +96,12 @@ describe("overload", () => {
 
 test("retention empties every table that grows, and leaves live work whole", async () => {
   const attune = await startAttune({
-    settings: { "retention.max_age": 1, "retention.interval": 0.1, "retention.batch_size": 100 },
+    settings: {
+      "retention.max_age": 1,
+      "retention.audit_max_age": 1,
+      "retention.interval": 0.1,
+      "retention.batch_size": 100,
+    },
   });
   const counts = () =>
     queryEmbedded(attune.dataDir, async (sql) => {
@@ -114,11 +120,26 @@ test("retention empties every table that grows, and leaves live work whole", asy
     await attune.hook({ r: { action_ref: "a" } }, files(0)),
   ];
   const flaky = await attune.action("exit 1", { retry: { count: 1 } });
+  const { ref: flow } = await workflowPack(attune, {
+    flow: {
+      tasks: [
+        { name: "ask", action: "core.ask", input: { prompt: "?", timeout: 0.1 }, on_timeout: "each" },
+        say("each", { with_items: [1, 2] }),
+      ],
+    },
+  });
+  await attune.ok(`PUT rules/${busy.pack}.r`, { throttle: { key: "{{ event.id }}", window_seconds: 0.1 } });
+  await until(
+    async () =>
+      (await counts()).audit_log === 0 &&
+      (await queryEmbedded(attune.dataDir, (sql) => sql`select from revisions where valid_to is not null`)).length ===
+        0,
+  );
   const baseline = await counts();
 
   const { event_id } = (await live.post({})).data;
   const [{ id }] = await attune.all(`executions?rule_ref=${live.pack}.r`);
-  await attune.start(flaky);
+  await Promise.all([attune.start(flaky), attune.start(flow), attune.request("POST webhooks/unknown")]);
   for (let round = 1; round <= 20; round++) await Promise.all(Array.from({ length: 100 }, () => busy.post({})));
   for (const n of [1, 2]) await attune.pack({ ...files(n), "triggers/hook.yaml": { ref: "hook" } }, live.pack);
   await attune.ok(`PUT rules/${live.pack}.r`, { conditions: "false" });

@@ -42,7 +42,7 @@ const whole = (ref) => ({
   "actions/say.sh": "echo one",
   "actions/other.yaml": "ref: other\nrunner_type: cobol\nruntime_version: 3.10\nentry_point: say.sh\n",
   "actions/flow.yaml": { ref: "flow", workflow_file: "workflows/flow.yaml" },
-  "actions/workflows/flow.yaml": { version: "1", tasks: [] },
+  "actions/workflows/flow.yaml": { version: "1", tasks: [{ name: "a", action: "say" }] },
   "queues/work.yaml": { ref: "work" },
   "rules/on_seen.yaml": { ref: "on_seen", trigger_ref: "seen", action_ref: "say", criteria: "event.payload.a == 1" },
   "sensors/watch.yaml": {
@@ -81,7 +81,6 @@ test("every kind of component loads, in each of its spellings, and what cannot w
   });
   expect(data.warnings).toEqual([
     expect.stringMatching(/^actions\/other.yaml:2: .*no runtime 'cobol'/),
-    expect.stringMatching(/^actions\/workflows\/: .*not supported/),
     expect.stringMatching(/^queues\/: .*not supported/),
   ]);
   expect(await attune.ok("GET packs/whole/actions")).toMatchObject([
@@ -94,9 +93,7 @@ test("every kind of component loads, in each of its spellings, and what cannot w
   ]);
   expect(await refsOf("actions/whole.say/rules")).toEqual(["whole.on_seen"]);
   expect(await attune.ok("GET permissions/sets")).toContainEqual(expect.objectContaining({ ref: "whole.reader" }));
-  expect((await attune.request("POST executions/execute", { action_ref: "whole.flow" })).body.error).toContain(
-    "workflows cannot run yet",
-  );
+  expect((await attune.run("whole.flow")).status).toBe("completed");
   expect((await register(whole("whole"), false)).status).toBe(409);
 });
 

@@ -131,6 +131,8 @@ export const actions = pgTable("actions", {
   ...script(),
   out_schema: object(),
   workflow_file: text(),
+  /** Its graph, if it is a workflow. */
+  workflow: object(),
   image: text(),
   container: json().$type<ContainerOptions>(),
   parameter_delivery: text({ enum: DELIVERIES }).notNull(),

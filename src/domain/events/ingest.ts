@@ -202,7 +202,10 @@ export class Ingest {
       });
     const started = new Map(events.map((each) => [each.event.id, executionsOf(each)]));
     const news = [...started.values()].flat();
-    if (news.length > 0) wakeExecutors(link);
+    const forEngine = events.some(({ firings }) =>
+      firings.some((firing) => "execution" in firing && firing.execution.plan.engine),
+    );
+    if (news.length > 0) wakeExecutors(link, forEngine);
     announceExecutions(link, news);
     return started;
   }

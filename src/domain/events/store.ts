@@ -108,8 +108,9 @@ export async function storeEvents(
              enforcement, event, rule_ref, trigger_ref, depth, created, created
       from firing where execution is not null),
     queued as (
-      insert into execution_queue (execution, lane, plan, retry_delays, not_before)
-      select execution, lane, plan, retry_delays::float8[], case when gates is null then now() else ${HELD_BACK}::text::timestamptz end
+      insert into execution_queue (execution, lane, plan, retry_delays, incarnation, not_before)
+      select execution, lane, plan, retry_delays::float8[], case when lane like '%:%:' then 'engine' end,
+             case when gates is null then now() else ${HELD_BACK}::text::timestamptz end
       from firing where execution is not null),
     gated as (
       insert into execution_gates (execution, gate) select execution, unnest(string_to_array(gates, ',')) from firing where gates is not null)

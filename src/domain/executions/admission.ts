@@ -34,7 +34,7 @@ export class Admission {
 
   private async count(): Promise<void> {
     const lanes = await this.db.$client<{ lane: string; count: number }[]>`
-      select lane, count(*) from execution_queue where incarnation is null group by lane`;
+      select lane, count(*) from execution_queue where incarnation is null or incarnation = 'engine' group by lane`;
     [this.byAction, this.total, this.countedAt] = [new Map(), 0, performance.now()];
     // A lane's name starts with its action's id.
     for (const { lane, count } of lanes) this.add(Number.parseInt(lane, 10), count);

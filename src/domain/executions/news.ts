@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { type Link, type Topic, topic } from "../../platform/bus/link.ts";
 import { EXECUTORS, wake } from "../workers/protocol.ts";
-import { STATUSES } from "./plan.ts";
+import { STATUSES, WorkflowTask } from "./plan.ts";
 
 const OptionalId = v.nullable(v.number());
 const OptionalText = v.nullable(v.string());
@@ -17,6 +17,7 @@ const ExecutionNews = v.object({
   rule_ref: OptionalText,
   trigger_ref: OptionalText,
   parent: OptionalId,
+  workflow_task: v.nullish(WorkflowTask),
   executor: OptionalId,
   started_at: OptionalText,
   created: v.string(),
@@ -32,7 +33,8 @@ export const NEWS_SQL = `json_build_object(
   'id', executions.id, 'action_id', executions.action, 'action_ref', executions.action_ref,
   'status', executions.status, 'old_status', old.status, 'enforcement', executions.enforcement,
   'rule_ref', executions.rule_ref, 'trigger_ref', executions.trigger_ref, 'parent', executions.parent,
-  'executor', executions.executor, 'started_at', executions.started_at, 'created', executions.created,
+  'executor', executions.executor,
+  'workflow_task', executions.workflow_task, 'started_at', executions.started_at, 'created', executions.created,
   'updated', executions.updated)`;
 
 export function newsOf(rows: readonly { news: string }[]): ExecutionNews[] {
@@ -51,6 +53,7 @@ export function announceExecutions(link: Link, news: ExecutionNews[]): void {
   announceInBatches(link, executionNews, news);
 }
 
-export function wakeExecutors(link: Link): void {
-  link.notify(EXECUTORS, wake, {});
+/** `engine` says that there is a workflow or a question to attend to. */
+export function wakeExecutors(link: Link, engine = false): void {
+  link.notify(EXECUTORS, wake, engine ? { engine } : {});
 }

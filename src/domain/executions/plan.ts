@@ -1,5 +1,6 @@
 import * as v from "valibot";
 import { ImageName } from "../../platform/docker/fields.ts";
+import { AnyObject } from "../../platform/shapes.ts";
 import { ContainerOptions, DELIVERIES, OUTPUT_FORMATS, PARAMETER_FORMATS } from "../catalog/fields.ts";
 
 export const FINAL_STATUSES = ["completed", "failed", "cancelled", "timeout", "abandoned"] as const;
@@ -10,6 +11,19 @@ export type FinalStatus = (typeof FINAL_STATUSES)[number];
 export function isFinal(status: string): boolean {
   return FINAL_STATUSES.some((final) => final === status);
 }
+
+/** Stands in the queue in place of a worker process, for the executions that executors run themselves. */
+export const ENGINE = "engine";
+
+export const WorkflowTask = v.object({
+  workflow_execution: v.number(),
+  task_name: v.string(),
+  /** Of its item or batch. */
+  task_index: v.nullable(v.number()),
+  /** How many workflows it is inside. */
+  nesting: v.number(),
+});
+export type WorkflowTask = v.InferOutput<typeof WorkflowTask>;
 
 /** What a worker must have to take an execution. */
 export const Needs = v.object({
@@ -30,6 +44,11 @@ export const Plan = v.object({
   parameter_format: v.picklist(PARAMETER_FORMATS),
   output_format: v.picklist(OUTPUT_FORMATS),
   needs: Needs,
+  /** For an execution that no worker runs. */
+  engine: v.optional(v.picklist(["workflow", "ask"])),
+  workflow: v.optional(AnyObject),
+  /** The workflow that it is a task of. */
+  called_by: v.optional(v.string()),
   container: v.optional(v.object({ image: ImageName, ...ContainerOptions.entries })),
 });
 export type Plan = v.InferOutput<typeof Plan>;

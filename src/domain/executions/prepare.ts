@@ -85,6 +85,8 @@ export function planOf(snapshot: Snapshot, action: Action, labels: Record<string
     parameter_format,
     output_format,
     needs: { runtimes, labels },
+    engine: action.workflow ? "workflow" : entrypoint === `${BUILT_IN_PREFIX}ask` ? "ask" : undefined,
+    workflow: action.workflow ?? undefined,
     container: runtime_ref === CONTAINER && action.image ? { image: action.image, ...action.container } : undefined,
   };
 }
@@ -98,7 +100,8 @@ export function prepareExecution(
 ): NewExecution {
   if (!isEnabled(snapshot, action))
     throw new UserError("CONFLICT", `Action '${action.ref}' is disabled; enable it first`);
-  if (action.workflow_file) throw invalid(`Action '${action.ref}' is a workflow, and workflows cannot run yet`);
+  if (action.workflow_file && !action.workflow)
+    throw invalid(`The graph of the workflow '${action.ref}' has not been read; load its pack again`);
   const schema = reveal(vault, action).param_schema;
   const { values: parameters, madeFromSecrets, fromKeys } = fillParameters(snapshot, vault, action, request.parameters);
   const problems = validateValues(schema, parameters).map(({ path, message }) => {
@@ -136,14 +139,22 @@ export function prepareExecution(
     config: visible,
     secrets: hidden.length + keys.length + Object.keys(secrets.env_vars).length > 0 ? vault.seal(secrets) : null,
     executor: request.executor,
-    timeout_seconds: request.timeout_seconds ?? action.timeout_seconds ?? request.defaultTimeout,
+    timeout_seconds:
+      request.timeout_seconds ?? action.timeout_seconds ?? (plan.engine ? MAX_TIMEOUT_SECONDS : request.defaultTimeout),
     permission_set_refs: request.permission_set_refs ?? action.default_execution_permission_set_refs,
-    lane: `${action.id}:${createHash("sha256").update(JSON.stringify(plan.needs)).digest("base64url").slice(0, 16)}`,
+    lane: plan.engine
+      ? `${action.id}:${plan.engine}:`
+      : `${action.id}:${createHash("sha256").update(JSON.stringify(plan.needs)).digest("base64url").slice(0, 16)}`,
     worker_selector: request.worker_selector ?? null,
     plan,
     retry_delays: retryDelays(action.retry),
     gates: gatesOf(snapshot, action, parameters),
   };
+}
+
+/** Has a workflow keep the results of the tasks that succeeded in an earlier run. */
+export function resuming(execution: NewExecution, earlier: number | undefined): NewExecution {
+  return earlier && execution.plan.engine === "workflow" ? { ...execution, lane: execution.lane + earlier } : execution;
 }
 
 export function openSecrets(vault: Vault, sealed: string | null): ExecutionSecrets {

@@ -113,13 +113,14 @@ export async function claimAgain(db: Database, incarnation: string, ids: number[
 
 /**
  * Puts attempts that certainly never started back in the queue, in their old place. With `evenIfResent`, the worker
- * itself has said that it will start nothing more. One that was cancelled meanwhile ends there.
+ * itself has said that it will start nothing more. One that was cancelled meanwhile ends there; a workflow's task
+ * is sent once more, marked as cancelled, so that its end takes the way that moves its workflow on.
  */
 export async function requeue(db: Database, attempts: Attempt[], evenIfResent: boolean): Promise<ExecutionNews[]> {
   const sql = db.$client;
   const rows = await sql<{ news: string }[]>`
     with held as (
-      select q.execution, q.cancel_requested from execution_queue q
+      select q.execution, q.cancel_requested and q.root is null as cancel_requested from execution_queue q
       join unnest(${attempts.map(({ execution }) => execution)}::int8[], ${attempts.map(({ attempt }) => attempt)}::int[],
                   ${attempts.map(({ incarnation }) => incarnation)}::text[]) as refused(execution, attempt, incarnation)
         using (execution, attempt, incarnation)
@@ -174,7 +175,7 @@ export async function orphanedAttempts(
   return db.$client`
     select q.execution, q.attempt, q.incarnation, w.name as worker, w.how_lost, w.incarnation is distinct from q.incarnation as replaced
     from execution_queue q join executions e on e.id = q.execution left join workers w on w.id = e.worker
-    where q.incarnation is not null and (w.incarnation is distinct from q.incarnation or w.status = 'inactive')
+    where q.incarnation <> 'engine' and (w.incarnation is distinct from q.incarnation or w.status = 'inactive')
     limit 1000`;
 }
 

@@ -1,19 +1,20 @@
-import { eq, sql } from "drizzle-orm";
 import type { Link } from "../../platform/bus/link.ts";
 import type { Database } from "../../platform/db/connect.ts";
 import { UserError } from "../../platform/errors.ts";
+import type { Engine } from "../engine.ts";
 import { executionGates } from "../policies/tables.ts";
-import { cancel, workerAddress } from "../workers/protocol.ts";
-import { workers } from "../workers/tables.ts";
+import { cancelHeld, conduct } from "../workflows/conduct.ts";
 import { announceExecutions, type ExecutionNews, wakeExecutors } from "./news.ts";
+import { ENGINE, type Status } from "./plan.ts";
 import type { NewExecution } from "./prepare.ts";
+import { getExecution } from "./queries.ts";
 import { executionQueue, executions, HELD_BACK } from "./tables.ts";
 
 // What people and scripts ask for directly: to run an action, and to stop a run.
 
 type Stored = typeof executions.$inferSelect;
 
-function newsOfRow(row: Stored, old_status?: string): ExecutionNews {
+function newsOfRow(row: Stored): ExecutionNews {
   const { id, action, action_ref, status, enforcement, rule_ref, trigger_ref, parent, executor } = row;
   const times = {
     started_at: row.started_at?.toISOString() ?? null,
@@ -25,7 +26,6 @@ function newsOfRow(row: Stored, old_status?: string): ExecutionNews {
     action_id: action,
     action_ref,
     status,
-    old_status,
     enforcement,
     rule_ref,
     trigger_ref,
@@ -53,46 +53,31 @@ export async function requestExecution(
       lane,
       plan,
       retry_delays,
+      incarnation: plan.engine && ENGINE,
       not_before: gates.length > 0 ? new Date(HELD_BACK) : undefined,
     });
     if (gates.length > 0) await tx.insert(executionGates).values(gates.map((gate) => ({ execution: row.id, gate })));
     return row;
   });
-  wakeExecutors(link);
+  wakeExecutors(link, plan.engine !== undefined);
   announceExecutions(link, [newsOfRow(stored)]);
   return stored;
 }
 
-/** A waiting execution is cancelled at once. One that a worker holds is `canceling` until the worker has ended it. */
-export async function cancelExecution(db: Database, link: Link, id: number, by: string): Promise<Stored> {
-  const { before, after, queued } = await db.transaction(async (tx) => {
-    const [queued] = await tx.select().from(executionQueue).where(eq(executionQueue.execution, id)).for("update");
-    const [before] = await tx
-      .select({ status: executions.status, worker: workers.name })
-      .from(executions)
-      .leftJoin(workers, eq(workers.id, executions.worker))
-      .where(eq(executions.id, id));
-    if (!queued || !before) throw new UserError("CONFLICT", `Execution ${id} has already ended as ${before?.status}`);
-    const status_reason = `Cancelled by ${by}`;
-    if (queued.incarnation)
-      await tx.update(executionQueue).set({ cancel_requested: true }).where(eq(executionQueue.execution, id));
-    else await tx.delete(executionQueue).where(eq(executionQueue.execution, id));
-    const change = queued.incarnation
-      ? { status: "canceling" as const }
-      : { status: "cancelled" as const, finished_at: sql`now()`, result: { succeeded: false, error: status_reason } };
-    const [after] = (await tx
-      .update(executions)
-      .set({ ...change, status_reason, updated: sql`now()` })
-      .where(eq(executions.id, id))
-      .returning()) as [Stored];
-    return { before, after, queued };
+/**
+ * A waiting execution is cancelled at once. One that a worker holds is `canceling` until the worker has ended it, and a
+ * workflow until its tasks have ended. Cancelling a workflow a second time ends those too, whatever its policy.
+ */
+export async function cancelExecution(engine: Engine, link: Link, id: number, by: string): Promise<{ status: Status }> {
+  const found = await conduct(engine, link, [id], async (ledger) => {
+    const [row] = await ledger.hold([id]);
+    if (row) await cancelHeld(ledger, row, `Cancelled by ${by}`, row.status === "canceling");
+    return row && ledger;
   });
-  // Should this message be lost, the answer to the worker's next heartbeat says the same.
-  if (queued.incarnation && before.worker) {
-    link.notify(workerAddress(before.worker, queued.incarnation), cancel, { execution: id, attempt: queued.attempt });
-  }
-  // Its slot under a policy may be free now.
-  if (!queued.incarnation) wakeExecutors(link);
-  announceExecutions(link, [newsOfRow(after, before.status)]);
-  return after;
+  if (!found)
+    throw new UserError(
+      "CONFLICT",
+      `Execution ${id} has already ended as ${(await getExecution(engine.db, id)).status}`,
+    );
+  return { status: found.news.findLast((each) => each.id === id)?.status ?? "canceling" };
 }

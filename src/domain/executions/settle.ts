@@ -1,3 +1,4 @@
+import type { Sql, TransactionSql } from "postgres";
 import type { Database } from "../../platform/db/connect.ts";
 import { type JsonObject, stringifyJson } from "../../platform/json.ts";
 import type { LogPiece } from "./logs.ts";
@@ -20,10 +21,14 @@ export interface Ending {
 
 /**
  * Ends attempts, in one commit: each execution becomes final and leaves the queue, or waits for its retry. An attempt
- * that is not the execution's current one changes nothing but the logs, and is missing from the result.
+ * that is not the execution's current one changes nothing but the logs, and is missing from the result. So is a
+ * workflow's task, unless the caller holds that workflow's lock and says so with `inWorkflows`.
  */
-export async function endAttempts(db: Database, endings: Ending[]): Promise<ExecutionNews[]> {
-  const sql = db.$client;
+export async function endAttempts(
+  sql: Sql | TransactionSql,
+  endings: Ending[],
+  inWorkflows: boolean,
+): Promise<ExecutionNews[]> {
   const logs = endings.flatMap((ending) => ending.logs ?? []);
   const rows = await sql<{ news: string }[]>`
     with ending as (
@@ -38,11 +43,11 @@ export async function endAttempts(db: Database, endings: Ending[]): Promise<Exec
       select ending.*, case when ending.status in ('failed', 'timeout', 'abandoned') and q.incarnation is not null
                              and not q.cancel_requested then q.retry_delays[q.attempt] end as delay
       from ending join execution_queue q using (execution, attempt)
-      where q.incarnation is not distinct from ending.incarnation
+      where q.incarnation is not distinct from ending.incarnation and (q.root is null or ${inWorkflows}::bool)
       order by execution for update of q),
     finished as (delete from execution_queue where execution in (select execution from live where delay is null)),
     retried as (
-      update execution_queue q set attempt = q.attempt + 1, incarnation = null, resent = false,
+      update execution_queue q set attempt = q.attempt + 1, incarnation = case when q.incarnation = 'engine' then q.incarnation end, resent = false,
              not_before = now() + make_interval(secs => live.delay)
       from live where q.execution = live.execution and live.delay is not null),
     remembered as (
@@ -72,7 +77,7 @@ export async function endAttempts(db: Database, endings: Ending[]): Promise<Exec
   return newsOf(rows);
 }
 
-/** A result for an attempt that was given up replaces `abandoned`, or stands beside it if a retry has followed. */
+/** A result for an attempt that was given up replaces `abandoned`, or stands beside it if a retry or a workflow has acted on that. */
 export async function recordLateResult(
   db: Database,
   { execution, attempt, status, reason, result }: Ending,
@@ -82,10 +87,16 @@ export async function recordLateResult(
   const rows = await sql<{ news: string }[]>`
     with beside as (
       update execution_attempts set late_result = ${text}::json
-      where execution = ${execution} and attempt = ${attempt} and status = 'abandoned')
+      where execution = ${execution} and attempt = ${attempt} and status = 'abandoned'),
+    acted_on as (
+      insert into execution_attempts (execution, attempt, status, result, late_result)
+      select id, attempt, status, result, ${text}::json from executions
+      where id = ${execution} and attempt = ${attempt} and status = 'abandoned' and workflow_task is not null
+      on conflict do nothing)
     update executions set status = ${status}, status_reason = ${reason}, result = ${text}::json, finished_at = now(), updated = now()
     from executions old
     where executions.id = ${execution} and old.id = executions.id and executions.attempt = ${attempt} and executions.status = 'abandoned'
+      and executions.workflow_task is null
     returning ${sql.unsafe(NEWS_SQL)} as news`;
   return newsOf(rows);
 }

@@ -2,7 +2,7 @@ import { sql } from "drizzle-orm";
 import { boolean, doublePrecision, index, integer, pgTable, primaryKey, text } from "drizzle-orm/pg-core";
 import { int8, json, moment, primaryId, stamp } from "../../platform/db/columns.ts";
 import type { JsonObject } from "../../platform/json.ts";
-import { FINAL_STATUSES, type Plan, STATUSES } from "./plan.ts";
+import { FINAL_STATUSES, type Plan, STATUSES, type WorkflowTask } from "./plan.ts";
 
 export const executions = pgTable(
   "executions",
@@ -19,6 +19,7 @@ export const executions = pgTable(
     result: json().$type<JsonObject>(),
     attempt: integer().notNull().default(1),
     parent: int8(),
+    workflow_task: json().$type<WorkflowTask>(),
     original_execution: int8(),
     enforcement: int8(),
     event: int8(),
@@ -63,8 +64,11 @@ export const executionQueue = pgTable(
   "execution_queue",
   {
     execution: ofExecution().primaryKey(),
-    /** Shared by executions of one action with the same needs. Lanes are served in turn, so none blocks another. */
+    /** Shared by executions of one action with the same needs. Lanes are served in turn, so none blocks another.
+     * For one that no worker runs, it is `<action>:<workflow or ask>:<the run that it resumes>`. */
     lane: text().notNull(),
+    /** For a task, the outermost workflow that it is inside. */
+    root: int8(),
     plan: json().$type<Plan>().notNull(),
     attempt: integer().notNull().default(1),
     /** The wait in seconds after each attempt that may be retried. */
@@ -80,6 +84,7 @@ export const executionQueue = pgTable(
   },
   (table) => [
     index("execution_queue_waiting").on(table.lane, table.not_before, table.execution).where(sql`incarnation is null`),
+    index("execution_queue_engine").on(table.not_before).where(sql`incarnation = 'engine'`),
     index().on(table.incarnation).where(sql`incarnation is not null`),
   ],
 );

@@ -45,7 +45,7 @@ export function idIfPresent(definitions: PgTable, column: string): SQL<number | 
 
 export interface ScopeColumns {
   id: PgColumn;
-  ref: PgColumn;
+  ref: PgColumn | SQL;
   owner?: PgColumn;
   /** The ids of the execution and those that descend from it. */
   descendants?: (execution: number) => SQLWrapper;
@@ -78,7 +78,7 @@ export function withinScope(
       return nothing;
     return and(
       scope.pack_refs ? inArray(sql`split_part(${ref}, '.', 1)`, scope.pack_refs) : undefined,
-      scope.refs ? inArray(ref, scope.refs) : undefined,
+      scope.refs ? inArray(sql`${ref}`, scope.refs) : undefined,
       scope.ids ? inArray(id, scope.ids) : undefined,
       owned(scope),
       reach(scope),

@@ -11,7 +11,7 @@ export interface QueueState {
 
 export async function queueState(db: Queryable): Promise<QueueState> {
   const [row] = await db.execute<Record<keyof QueueState, number>>(sql`
-    select count(*) filter (where incarnation is null) as waiting, count(incarnation) as running,
+    select count(*) filter (where incarnation is null) as waiting, count(*) filter (where incarnation <> 'engine') as running,
            count(unplaceable_since) as unplaceable,
            greatest(0, extract(epoch from now() - min(not_before) filter (where incarnation is null)))::float8 as oldest_waiting_seconds
     from execution_queue`);

@@ -10,7 +10,7 @@ export interface RetentionRun {
   onDeleted(table: string, count: number): void;
 }
 
-/** Deletes old history in small batches, each a commit of its own. It never touches an execution that has not ended. */
+/** Deletes old history in small batches, each a commit of its own. It never touches an execution that has not ended, or its children. */
 export class Retention {
   private readonly db: Database;
   private readonly catalog: Catalog;
@@ -27,7 +27,12 @@ export class Retention {
   async run(run: RetentionRun): Promise<void> {
     const cutoff = sql`now() - make_interval(secs => ${run.maxAgeSeconds})`;
     // Logs, attempts and enforcements go with their execution or event.
-    await this.walk(run, "executions", cutoff, sql`finished_at < ${cutoff}`);
+    await this.walk(
+      run,
+      "executions",
+      cutoff,
+      sql`finished_at < ${cutoff} and not exists (select from execution_queue where execution = executions.parent)`,
+    );
     const leadsToExecution = sql`exists (select from enforcements f join executions x on x.id = f.execution where f.event = events.id)`;
     await this.walk(run, "events", cutoff, sql`created < ${cutoff} and not ${leadsToExecution}`);
     await this.drain(run, "sensor_logs", sql`created < ${cutoff}`);
@@ -35,7 +40,9 @@ export class Retention {
     await this.drain(run, "worker_containers", sql`seen_at < ${cutoff} - interval '1 minute'`);
     await this.drain(run, "pools", sql`lease_until < ${cutoff} - interval '1 day' and strpos(name, '~') > 0`);
     await this.drain(run, "webhook_refusals", sql`created < ${cutoff}`);
-    for (const table of ["sliding_windows", "request_counts"]) await this.drain(run, table, sql`expires_at < now()`);
+    // Not as soon as they expire, since a window may yet be made longer.
+    for (const table of ["sliding_windows", "request_counts"])
+      await this.drain(run, table, sql`expires_at < ${cutoff}`);
     const auditCutoff = sql`now() - make_interval(secs => ${run.auditMaxAgeSeconds})`;
     await this.walk(run, "audit_log", auditCutoff, sql`created < ${auditCutoff}`);
     await this.drain(run, "api_tokens", sql`expires_at < ${cutoff}`);
@@ -79,7 +86,8 @@ export class Retention {
 
   private async deleteUnusedBundles({ onDeleted }: RetentionRun): Promise<void> {
     const unused = sql`digest not in (select digest from packs)
-      and not exists (select from execution_queue where strpos(plan::text, pack_bundles.digest) > 0)`;
+      and not exists (select from execution_queue where strpos(plan::text, pack_bundles.digest) > 0)
+      and not exists (select from workflow_items where strpos(child::text, pack_bundles.digest) > 0)`;
     for (const digest of this.unusedAtLastRun) {
       // Under the catalog's lock, so that it cannot go while the same files are being installed again.
       const gone = await this.catalog.change(({ tx }) =>

@@ -19,6 +19,7 @@ const Claims = v.variant("token_type", [
       action_ref: v.string(),
       pack_ref: v.string(),
       permission_set_refs: v.array(v.string()),
+      called_by: v.optional(v.string()),
     }),
   }),
   v.object({

@@ -21,6 +21,7 @@ import { staysInside } from "./bundle.ts";
 import * as shapes from "./file-shapes.ts";
 import { COMPONENT_FOLDERS } from "./layout.ts";
 import { type PackSource, type Parsed, report } from "./pack-source.ts";
+import { findGraphFile, readGraph, WORKFLOW_FOLDERS } from "./workflow-files.ts";
 
 export interface DraftContext {
   source: PackSource;
@@ -203,15 +204,25 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
 
   actions: drafter(shapes.actionFile, (parsed, context) => {
     const { value } = parsed;
-    if (!value.entry_point && !value.workflow_file && !value.image)
+    const standalone = WORKFLOW_FOLDERS.includes(posix.dirname(parsed.file));
+    const workflow_file = standalone ? posix.relative("actions", parsed.file) : value.workflow_file;
+    const graphAt = workflow_file && findGraphFile(context.source, workflow_file);
+    if (workflow_file && !graphAt)
+      parsed.error(["workflow_file"], `there is no file ${posix.join("actions", workflow_file)} in the pack`);
+    if (!value.entry_point && !workflow_file && !value.image)
       parsed.error(["entry_point"], "is required: a file under actions/, or a shell command");
-    const runs = script(parsed, "actions", context);
+    const runs = script(
+      workflow_file ? { ...parsed, value: { ...value, entry_point: undefined, image: null } } : parsed,
+      "actions",
+      context,
+    );
     const setsKey = "default_execution_permission_set_refs";
     return {
       ...common(parsed, context.packRef),
       ...runs,
       out_schema: value.output,
-      workflow_file: value.workflow_file,
+      workflow_file,
+      workflow: graphAt ? readGraph(context.source, graphAt, context.packRef) : null,
       image: value.image,
       container: value.container,
       parameter_delivery: value.parameter_delivery,

@@ -1,12 +1,13 @@
 import * as v from "valibot";
 import { ImageName } from "../../platform/docker/fields.ts";
-import { isObject } from "../../platform/json.ts";
+import { isObject, type JsonObject } from "../../platform/json.ts";
 import { AnyJson, AnyObject, Flag, keyword, Numeral, shortText } from "../../platform/shapes.ts";
 import * as field from "../catalog/fields.ts";
 import { Grant } from "../identity/grants.ts";
 import { Concurrency, PolicyTarget, Priority, RateLimit } from "../policies/fields.ts";
 import { Distributions, ExecutionConfig, RuntimeVersion } from "../runtimes/definition.ts";
 import { SplitPath, WebhookConfig } from "../webhooks/settings.ts";
+import { Definition } from "../workflows/definition.ts";
 
 // What each YAML file of a pack may hold. Unknown keys are ignored, and a key without a value counts as absent.
 
@@ -133,6 +134,14 @@ export const actionFile = {
   }),
 };
 
+/** Only picks the keys. What they hold is judged with the graph. */
+export const graphFile = {
+  aliases: {},
+  shape: v.object(
+    Object.fromEntries(Object.keys(Definition.entries).map((key) => [key, v.optional(AnyJson)])),
+  ) as v.GenericSchema<unknown, JsonObject> & { entries: object },
+};
+
 export const ruleFile = {
   aliases: { conditions: ["criteria", "condition"], permission_set_refs: ["permission_set_ref"] },
   shape: v.object({
@@ -148,7 +157,7 @@ export const ruleFile = {
 };
 
 export const policyFile = {
-  aliases: {},
+  aliases: { action_ref: ["action"] },
   shape: v.object({
     ...component,
     action_ref: v.optional(PolicyTarget),

@@ -18,12 +18,15 @@ import { demandDelegation } from "../identity/delegation.ts";
 import { EVERY_GRANT } from "../identity/grants.ts";
 import { schemaNotes, validateValues } from "../schemas/validate.ts";
 import type { Vault } from "../secrets/vault.ts";
+import { compileGraph, namedPermissionSets } from "../workflows/graph.ts";
+import { qualifySet } from "../workflows/prepare-child.ts";
 import { digestOf, encodeBundle, type PackFiles } from "./bundle.ts";
 import { drafters } from "./drafts.ts";
 import { componentFiles, packFile } from "./file-shapes.ts";
 import { COMPONENT_FOLDERS, MANIFEST, UNSUPPORTED_FOLDERS } from "./layout.ts";
 import { formatFinding, PackSource, report } from "./pack-source.ts";
 import { packBundles } from "./tables.ts";
+import { checkWorkflowCalls, standaloneWorkflows } from "./workflow-files.ts";
 
 export const CORE_PACK = "core";
 
@@ -115,7 +118,12 @@ async function loadComponents<K extends ComponentKind>(
   kind: K,
 ): Promise<void> {
   const fileOf = new Map<string, string>();
-  for (const file of source.yamlFilesIn(COMPONENT_FOLDERS[kind])) {
+  function* files(): Generator<string> {
+    yield* source.yamlFilesIn(COMPONENT_FOLDERS[kind]);
+    // Only now is it known which graphs no action names, unless an action's own file was unreadable.
+    if (kind === "actions" && source.unreadable.length === 0) yield* standaloneWorkflows(source);
+  }
+  for (const file of files()) {
     const drafted = drafters[kind](file, { source, packRef, view: edit.view, vault: edit.vault });
     if (!drafted) continue;
     const draft = drafted.draft as Draft<K> & Draft<ComponentKind>;
@@ -133,7 +141,7 @@ async function loadComponents<K extends ComponentKind>(
 }
 
 function folderWarnings(source: PackSource): string[] {
-  const known: string[] = Object.values(COMPONENT_FOLDERS);
+  const known: string[] = [...Object.values(COMPONENT_FOLDERS), "workflows"];
   const folders = new Set([
     ...UNSUPPORTED_FOLDERS,
     ...[...source.files.keys()].map((path) => path.split("/", 1)[0] ?? ""),
@@ -154,6 +162,10 @@ function permissionSetsOf(view: Snapshot, packRef: string): string[] {
   return [
     ...own(view.permissionSets).map(({ ref }) => ref),
     ...own(view.actions).flatMap((action) => action.default_execution_permission_set_refs),
+    ...own(view.actions).flatMap(({ workflow }) => {
+      const graph = workflow && compileGraph(workflow, packRef);
+      return graph ? namedPermissionSets(graph).map((ref) => qualifySet(ref, packRef)) : [];
+    }),
     ...own(view.rules).flatMap((rule) => rule.permission_set_refs ?? []),
   ];
 }
@@ -168,6 +180,9 @@ export function installPack(
     const source = new PackSource(files);
     const pack = await loadManifest(edit, source, options);
     for (const kind of COMPONENT_KINDS) await loadComponents(edit, source, pack.ref, kind);
+    for (const action of edit.view.actions.values())
+      if (action.pack_ref === pack.ref && action.workflow && !action.is_adhoc)
+        checkWorkflowCalls(source, action, edit.view);
     if (source.errors.length > 0) throw source.refusal();
     // A set that is not installed yet could turn out to grant anything, so naming one takes an administrator.
     if (options.by && firstUnheld(options.by, EVERY_GRANT))

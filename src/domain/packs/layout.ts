@@ -10,7 +10,7 @@ export const COMPONENT_FOLDERS = {
   rules: "rules",
   sensors: "sensors",
 } as const;
-export const UNSUPPORTED_FOLDERS = ["workflows", "actions/workflows", "queues", "dashboards", "caches"];
+export const UNSUPPORTED_FOLDERS = ["queues", "dashboards", "caches"];
 
 const CLUTTER = new Set([
   ".git",
@@ -37,7 +37,7 @@ export function isManifestName(name: string): boolean {
 
 /** Gives `Pack.YML` and `Actions/`, which work on a case-blind disk, the names that the loader looks for. */
 export function withStandardNames(files: PackFiles): PackFiles {
-  const folders: readonly string[] = Object.values(COMPONENT_FOLDERS);
+  const folders: readonly string[] = [...Object.values(COMPONENT_FOLDERS), "workflows"];
   const renamed: PackFiles = new Map();
   for (const [path, file] of files) {
     const [first = "", ...rest] = path.split("/");

@@ -9,7 +9,7 @@ import { CORE_PACK, installPack } from "./install.ts";
 import { readPackFolder } from "./read-folder.ts";
 
 /** Raise it when the loader reads more of a pack than before, so that unchanged folders are loaded again. */
-const LOADER_GENERATION = 3;
+const LOADER_GENERATION = 4;
 
 /** A folder that has not changed since a start last loaded it is skipped, so a later upload or edit stays in force. */
 async function loadFolder(catalog: Catalog, log: Log, path: string, name: string, isCore: boolean): Promise<void> {

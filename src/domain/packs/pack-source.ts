@@ -53,6 +53,9 @@ export class PackSource {
   /** The component files that could not be parsed at all. */
   readonly unreadable: string[] = [];
 
+  /** The workflows' graphs that have been read, by file. */
+  readonly graphs = new Map<string, Parsed<JsonObject> | undefined>();
+
   constructor(files: PackFiles) {
     this.files = files;
   }

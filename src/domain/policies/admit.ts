@@ -101,14 +101,13 @@ export async function admitThroughGates(db: Database, catalog: Catalog): Promise
       sql,
       full.filter(({ cancels }) => !cancels),
     );
-    const turnedAway = await sql<Round["turnedAway"]>`
-      select execution, 'Cancelled by ' || description as reason
-      from unnest(${full.map(({ gate }) => gate)}::text[], ${full.map(({ description }) => description ?? "")}::text[],
-                  ${full.map(({ cancels }) => String(cancels))}::text[]) as shut(gate, description, cancels)
-      join execution_gates using (gate) where state <> 'inside' and cancels = 'true' limit ${AT_ONCE}`;
+    const turnedAway = await turnAway(
+      sql,
+      full.filter(({ cancels }) => cancels),
+    );
     return {
       admitted: admitted.length,
-      turnedAway: [...turnedAway],
+      turnedAway,
       more: Math.max(admitted.length, explained, turnedAway.length) >= AT_ONCE,
     };
   });
@@ -121,6 +120,21 @@ async function letIn(sql: TransactionSql, ids: number[]): Promise<void> {
       due as (update execution_queue set not_before = now() where execution in (select execution from held)),
       inside as (update execution_gates set state = 'inside' where execution in (select execution from held))
     update executions set status_reason = null where id in (select execution from held) and status_reason is not null`;
+}
+
+/** A workflow or a question is only marked, and the executor that next attends to it ends it. */
+function turnAway(sql: TransactionSql, shut: { gate: string; description?: string }[]): Promise<Round["turnedAway"]> {
+  return sql`
+    with refused as (
+      select distinct on (execution) execution, incarnation, 'Cancelled by ' || description as reason
+      from unnest(${shut.map(({ gate }) => gate)}::text[], ${shut.map(({ description }) => description ?? "")}::text[]) as shut(gate, description)
+      join execution_gates using (gate) join execution_queue using (execution) where state <> 'inside' limit ${AT_ONCE}),
+    marked as (
+      update execution_queue set cancel_requested = true, not_before = now()
+      where execution in (select execution from refused where incarnation = 'engine') returning execution),
+    ungated as (delete from execution_gates where execution in (select execution from marked)),
+    told as (update executions set status_reason = reason from refused join marked using (execution) where id = execution)
+    select execution, reason from refused where incarnation is null`;
 }
 
 /** Returns how many it has told. */

@@ -115,7 +115,7 @@ async function running({ db }: Engine, snapshot: Snapshot, rule: Rule, caller: P
   const action = snapshot.actions.get(rule.action_ref);
   const cause =
     action &&
-    !action.workflow_file &&
+    !action.workflow &&
     whyUnplaceable(await liveWorkers(db, "action"), planOf(snapshot, action, action.worker_selector).needs);
   const pool =
     cause && (await listPools(db)).some(({ report }) => report?.max && !report.error)

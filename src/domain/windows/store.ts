@@ -17,7 +17,7 @@ export async function saveWindows(
   if (windows.size === 0) return;
   const saved = [...windows.values()];
   await sql`
-    update sliding_windows set passes = saved.passes, expires_at = now() + make_interval(secs => saved.seconds + 60)
+    update sliding_windows set passes = saved.passes, expires_at = now() + make_interval(secs => saved.seconds)
     from unnest(${[...windows.keys()]}::text[], ${saved.map(({ passes }) => JSON.stringify(passes))}::json[],
                 ${saved.map(({ window_seconds }) => window_seconds)}::float8[]) as saved(key, passes, seconds)
     where sliding_windows.key = saved.key`;

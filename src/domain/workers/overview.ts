@@ -16,7 +16,7 @@ export async function workerStates(db: Queryable): Promise<WorkerState[]> {
     .orderBy(workers.name);
   const loads = await db.execute<{ incarnation: string; status: string; count: number }>(sql`
     select q.incarnation, e.status, count(*) from execution_queue q join executions e on e.id = q.execution
-    where q.incarnation is not null group by 1, 2`);
+    where q.incarnation <> 'engine' group by 1, 2`);
   return rows.map(({ worker, age }) => ({
     ...worker,
     heartbeat_age_seconds: Math.max(0, age),

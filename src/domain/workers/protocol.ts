@@ -144,7 +144,7 @@ export const result = topic("result", Result, v.unknown());
 export const fetchPack = topic("pack", v.object({ digest: v.string() }), v.object({ bundle: v.nullable(v.string()) }));
 
 /** There is new work in the queue. */
-export const wake = topic("wake", v.object({}), v.unknown());
+export const wake = topic("wake", v.object({ engine: v.optional(v.boolean()) }), v.unknown());
 /** An executor has started or is stopping, so a worker should not wait for its next heartbeat. */
 export const ALL_WORKERS = "workers";
 export const rollCall = topic("roll-call", v.object({}), v.unknown());

@@ -73,6 +73,7 @@ export const settings = {
     "attune",
   ),
   "limits.queue_depth": setting(integer(1, 100_000_000), 250_000),
+  "limits.workflow_depth": setting(integer(1, 100), 10),
   "limits.chain_depth": setting(integer(1, 1000), 16),
   "retention.enabled": setting(yesOrNo, true),
   "retention.max_age": setting(seconds(1, 36_500 * DAY), 30 * DAY),

@@ -16,6 +16,7 @@ import { executionLogRoutes } from "./routes/execution-logs.ts";
 import { executionStreamRoutes } from "./routes/execution-streams.ts";
 import { executionRoutes } from "./routes/executions.ts";
 import { identityRoutes } from "./routes/identities.ts";
+import { inquiryRoutes } from "./routes/inquiries.ts";
 import { keyRoutes } from "./routes/keys.ts";
 import { packInstallRoutes } from "./routes/pack-install.ts";
 import { packRoutes } from "./routes/packs.ts";
@@ -31,6 +32,7 @@ import { statusRoutes } from "./routes/status.ts";
 import { triggerRoutes } from "./routes/triggers.ts";
 import { webhookRoutes } from "./routes/webhooks.ts";
 import { workerRoutes } from "./routes/workers.ts";
+import { workflowRoutes } from "./routes/workflows.ts";
 import { serveSocket, type UpgradeListener } from "./socket/socket.ts";
 
 const RESOURCES = [
@@ -38,6 +40,8 @@ const RESOURCES = [
   packRoutes,
   packInstallRoutes,
   actionRoutes,
+  workflowRoutes,
+  inquiryRoutes,
   triggerRoutes,
   webhookRoutes,
   ruleRoutes,

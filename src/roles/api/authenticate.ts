@@ -2,7 +2,7 @@ import { createHash, timingSafeEqual } from "node:crypto";
 import type { Snapshot } from "../../domain/catalog/snapshot.ts";
 import type { Engine } from "../../domain/engine.ts";
 import { liveAttempt } from "../../domain/executions/queue.ts";
-import type { Principal } from "../../domain/identity/access.ts";
+import { type Principal, packOf } from "../../domain/identity/access.ts";
 import { API_TOKEN_PREFIX, useApiToken } from "../../domain/identity/api-tokens.ts";
 import { STANDARD_SET } from "../../domain/identity/delegation.ts";
 import { EVERY_GRANT, type Grant } from "../../domain/identity/grants.ts";
@@ -62,10 +62,12 @@ export function authenticator({ db, tokens, catalog }: Engine, localToken: strin
   }
 
   async function script({ sub, login, metadata }: Extract<Claims, { token_type: "execution" }>): Promise<Principal> {
-    const { execution_id: id, action_ref, pack_ref, permission_set_refs: permissionSets } = metadata;
+    const { execution_id: id, action_ref, pack_ref, called_by, permission_set_refs: permissionSets } = metadata;
     const live = await liveAttempt(db, id);
     if (!live?.held || live.attempt !== metadata.attempt) throw new TokenError("The token's execution has ended");
-    const standard = permissionSets.includes(STANDARD_SET) ? standardGrants(action_ref, pack_ref) : [];
+    const standard = permissionSets.includes(STANDARD_SET)
+      ? [...standardGrants(action_ref, pack_ref), ...(called_by ? standardGrants(called_by, packOf(called_by)) : [])]
+      : [];
     const grants = [
       ...grantsOf(await catalog.current(), permissionSets),
       ...standard,

@@ -10,6 +10,7 @@ import { recordHeartbeat, recordIncompatible } from "../../domain/workers/regist
 import { Link, type Sender } from "../../platform/bus/link.ts";
 import { pause } from "../../platform/timing.ts";
 import { AttachedWorkers } from "./attached-workers.ts";
+import { createConductor } from "./conductor.ts";
 import { ContainerWatch } from "./container-watch.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { Gatekeeper } from "./gatekeeper.ts";
@@ -25,6 +26,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
   const reports = new Reports(engine, link, () => gatekeeper.wake());
   const gatekeeper: Gatekeeper = new Gatekeeper(engine, link, reports);
   const dispatcher = new Dispatcher(engine, link, workers);
+  const conductor = createConductor(engine, link);
   const sweeper = new Sweeper(engine, link, reports);
   const containers = new ContainerWatch(engine, () => sweeper.loop.wake());
   await containers.start();
@@ -91,7 +93,8 @@ export async function startExecutor(engine: Engine): Promise<Role> {
     if (tag !== runtimesTag) link.notify(wire.ALL_WORKERS, wire.rollCall, {});
     runtimesTag = tag;
   });
-  link.serve(wire.EXECUTORS, wire.wake, () => {
+  link.serve(wire.EXECUTORS, wire.wake, (about) => {
+    if (about.engine) conductor.wake();
     gatekeeper.wake();
     dispatcher.loop.wake();
   });
@@ -120,6 +123,7 @@ export async function startExecutor(engine: Engine): Promise<Role> {
   dispatcher.loop.start();
   sweeper.loop.start();
   gatekeeper.loop.start();
+  conductor.start();
   addClusterGauges(engine);
   const stopPools = startPools(engine, containers, link.address);
   const stopRetention = startRetention(engine);
@@ -132,7 +136,13 @@ export async function startExecutor(engine: Engine): Promise<Role> {
       // A pool's members still need an executor to take their leave from.
       await stopPools(hurry);
       stopBeingFound();
-      await Promise.all([sweeper.loop.stop(), gatekeeper.loop.stop(), stopRetention(), containers.stop()]);
+      await Promise.all([
+        sweeper.loop.stop(),
+        gatekeeper.loop.stop(),
+        conductor.stop(),
+        stopRetention(),
+        containers.stop(),
+      ]);
       link.close();
       link.notify(wire.ALL_WORKERS, wire.rollCall, {});
     },

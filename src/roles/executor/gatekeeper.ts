@@ -18,7 +18,7 @@ export class Gatekeeper {
     this.engine = engine;
     this.loop = new Loop("Applying policies", engine.log, async () => {
       const { admitted, turnedAway, more } = await admitThroughGates(engine.db, engine.catalog);
-      if (admitted > 0) wakeExecutors(link);
+      if (admitted > 0) wakeExecutors(link, true);
       const endings = turnedAway.map(({ execution, reason }) => ({
         execution,
         attempt: 1,

@@ -1,10 +1,11 @@
 import type { Engine } from "../../domain/engine.ts";
 import { appendLog, type LogPiece } from "../../domain/executions/logs.ts";
 import { secretsKnownTo } from "../../domain/executions/masks.ts";
-import { announceExecutions, wakeExecutors } from "../../domain/executions/news.ts";
+import { announceExecutions, type ExecutionNews, wakeExecutors } from "../../domain/executions/news.ts";
 import { type Ending, endAttempts, recordLateResult } from "../../domain/executions/settle.ts";
 import { Masker } from "../../domain/secrets/masker.ts";
 import type { Output, Result } from "../../domain/workers/protocol.ts";
+import { conduct } from "../../domain/workflows/conduct.ts";
 import type { Link } from "../../platform/bus/link.ts";
 import { GroupCommit } from "../../platform/db/group-commit.ts";
 import { codeOf } from "../../platform/errors.ts";
@@ -18,7 +19,9 @@ const FOREIGN_KEY_VIOLATION = "23503";
 export class Reports {
   private readonly engine: Engine;
   private readonly link: Link;
-  private readonly endings = new GroupCommit<Ending, boolean>((endings) => this.end(endings));
+  private readonly endings = new GroupCommit<Ending, boolean>((endings) => this.endOutsideWorkflows(endings));
+  /** Apart from the others, which then never wait for a workflow's lock. */
+  private readonly taskEndings = new GroupCommit<Ending, boolean>((endings) => this.endInWorkflows(endings));
 
   private readonly onEnded: () => void;
 
@@ -68,15 +71,29 @@ export class Reports {
       .filter(({ text }) => text !== "");
     const ending = { ...report, reason: report.reason && masker.text(report.reason), result, logs, wire_version };
     const bytes = logs.reduce((total, { source_end }) => total + 2 * source_end, 0);
-    if (await this.endings.add(ending, bytes)) return;
+    if ((await this.endings.add(ending, bytes)) || (await this.taskEndings.add(ending, bytes))) return;
     announceExecutions(this.link, await recordLateResult(this.engine.db, ending));
   }
 
-  /** Returns for each whether it ended the execution's current attempt. */
-  async end(endings: Ending[]): Promise<boolean[]> {
-    const news = await endAttempts(this.engine.db, endings);
+  async end(endings: Ending[]): Promise<void> {
+    const ended = await this.endOutsideWorkflows(endings);
+    await Promise.all(endings.filter((_, index) => !ended[index]).map((ending) => this.taskEndings.add(ending)));
+  }
+
+  private async endOutsideWorkflows(endings: Ending[]): Promise<boolean[]> {
+    const news = await endAttempts(this.engine.db.$client, endings, false);
     announceExecutions(this.link, news);
     if (news.some(({ status }) => status === "requested")) wakeExecutors(this.link);
+    return this.count(endings, news);
+  }
+
+  private async endInWorkflows(endings: Ending[]): Promise<boolean[]> {
+    const ids = endings.map(({ execution }) => execution);
+    return this.count(endings, await conduct(this.engine, this.link, ids, (ledger) => ledger.end(endings)));
+  }
+
+  /** Returns for each whether it ended the execution's current attempt. */
+  private count(endings: Ending[], news: ExecutionNews[]): boolean[] {
     this.onEnded();
     const ended = new Set(news.map(({ id }) => id));
     for (const { status, result } of endings.filter(({ execution }) => ended.has(execution))) {

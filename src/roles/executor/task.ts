@@ -19,6 +19,7 @@ export function buildTask({ vault, tokens, publicUrl }: Engine, assigned: Assign
     action_ref,
     pack_ref: plan.pack_ref,
     permission_set_refs,
+    called_by: plan.called_by,
   };
   const claims = {
     sub: String(executor ?? 0),

@@ -73,7 +73,8 @@ async function moveSequencesOn(sql: TransactionSql, sequences: Record<string, nu
 
 async function endUnfinishedWork(sql: TransactionSql): Promise<void> {
   await sql`
-    with unfinished as (delete from execution_queue returning execution)
+    with unfinished as (delete from execution_queue returning execution),
+      unasked as (update inquiries set status = 'cancelled' where awaited and status = 'pending')
     update executions set status = 'abandoned', status_reason = ${ABANDONED}, finished_at = now(), updated = now(),
            result = ${JSON.stringify({ succeeded: false, error: ABANDONED })}::json
     where id in (select execution from unfinished)`;

@@ -9,7 +9,7 @@ import { invalid } from "../../../platform/errors.ts";
 import { AnyObject, keyword } from "../../../platform/shapes.ts";
 import type { Api, Route } from "../route.ts";
 import { integer, nullable } from "../shapes.ts";
-import { componentRoutes } from "./components.ts";
+import { type Component, componentRoutes } from "./components.ts";
 import { definitionShape, definitionView, describedFields, patchable, scriptFields } from "./definitions.ts";
 
 const Update = v.object({
@@ -29,15 +29,42 @@ const Update = v.object({
   reference_visibility: v.nullish(field.Label),
 });
 
+export const BLANK_ACTION: Component<"actions">["blank"] = {
+  entrypoint: "",
+  runtime_ref: null,
+  runtime_version_constraint: null,
+  param_schema: null,
+  out_schema: null,
+  workflow_file: null,
+  workflow: null,
+  image: null,
+  container: null,
+  parameter_delivery: "stdin",
+  parameter_format: "json",
+  output_format: "text",
+  timeout_seconds: null,
+  retry: null,
+  required_worker_runtimes: {},
+  worker_selector: {},
+  worker_tolerations: [],
+  worker_affinity: {},
+  default_execution_permission_set_refs: [],
+  accesses_mcp: false,
+  reference_visibility: "public",
+};
+
 export function actionRoutes(api: Api): Route[] {
   return componentRoutes(api, {
     kind: "actions",
     resource: "actions",
-    shape: definitionShape("Action", actions, { runtime: nullable(integer), workflow_def: nullable(integer) }),
+    shape: definitionShape("Action", actions, {
+      runtime: nullable(integer),
+      workflow_def: nullable(integer),
+    }),
     view: (action, snapshot) => ({
       ...definitionView(action, snapshot),
       runtime: snapshot.runtimes.get(action.runtime_ref ?? "")?.id ?? null,
-      workflow_def: null,
+      workflow_def: action.workflow ? action.id : null,
     }),
     Create: v.object({
       ...Update.entries,
@@ -46,31 +73,12 @@ export function actionRoutes(api: Api): Route[] {
       label: field.Label,
     }),
     Update,
-    blank: {
-      entrypoint: "",
-      runtime_ref: null,
-      runtime_version_constraint: null,
-      param_schema: null,
-      out_schema: null,
-      workflow_file: null,
-      image: null,
-      container: null,
-      parameter_delivery: "stdin",
-      parameter_format: "json",
-      output_format: "text",
-      timeout_seconds: null,
-      retry: null,
-      required_worker_runtimes: {},
-      worker_selector: {},
-      worker_tolerations: [],
-      worker_affinity: {},
-      default_execution_permission_set_refs: [],
-      accesses_mcp: false,
-      reference_visibility: "public",
-    },
+    blank: BLANK_ACTION,
     finish: (action, { snapshot, caller, changes, isNew }) => {
       // Whoever changes an action decides what its token is used for.
       demandDelegation(caller, snapshot, action.default_execution_permission_set_refs);
+      if (action.workflow && (changes.entrypoint || changes.runtime_ref))
+        throw invalid(`${action.ref} is a workflow; change its graph with PUT /workflows/{ref}`);
       const keepsRuntime = !isNew && changes.runtime_ref === undefined && !changes.entrypoint;
       const named = { ...action, runtime_ref: action.runtime_ref ?? (action.image ? CONTAINER : null) };
       const runtime_ref = keepsRuntime ? action.runtime_ref : runtimeOfScript(snapshot.runtimes, named);

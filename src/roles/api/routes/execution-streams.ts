@@ -8,7 +8,7 @@ import { type Api, NumberText, type Route, route } from "../route.ts";
 import { any } from "../shapes.ts";
 
 export function executionPayload({ executor: _, ...news }: ExecutionNews): object {
-  return { entity_type: "execution", entity_id: news.id, ...news, workflow_task: null };
+  return { entity_type: "execution", entity_id: news.id, ...news, workflow_task: news.workflow_task ?? null };
 }
 
 export function executionStreamRoutes({ db, link, closing, config }: Api): Route[] {

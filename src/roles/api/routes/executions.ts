@@ -4,7 +4,13 @@ import { getRow } from "../../../domain/catalog/snapshot.ts";
 import { tooDeep } from "../../../domain/executions/depth.ts";
 import { secretsKnownTo } from "../../../domain/executions/masks.ts";
 import { FINAL_STATUSES, STATUSES, type Status } from "../../../domain/executions/plan.ts";
-import { type ExecutionRequest, openSecrets, prepareExecution, repeatOf } from "../../../domain/executions/prepare.ts";
+import {
+  type ExecutionRequest,
+  openSecrets,
+  prepareExecution,
+  repeatOf,
+  resuming,
+} from "../../../domain/executions/prepare.ts";
 import * as history from "../../../domain/executions/queries.ts";
 import { cancelExecution, requestExecution } from "../../../domain/executions/requests.ts";
 import { executionAttempts, executions } from "../../../domain/executions/tables.ts";
@@ -14,19 +20,36 @@ import type { Permission } from "../../../domain/identity/grants.ts";
 import { isReservedVariable } from "../../../domain/scripts/variables.ts";
 import { Masker } from "../../../domain/secrets/masker.ts";
 import { unhide } from "../../../domain/secrets/redaction.ts";
-import { invalid } from "../../../platform/errors.ts";
+import { tasksOf } from "../../../domain/workflows/overview.ts";
+import { invalid, UserError } from "../../../platform/errors.ts";
 import { mapValues } from "../../../platform/json.ts";
 import { AnyObject, keyword, parseInput, shortText } from "../../../platform/shapes.ts";
 import { historyPageFields, historyReply, pageRequest } from "../paging.ts";
 import { type Api, type Call, FlagText, NumberText, type Route, route } from "../route.ts";
-import { any, integer, listOf, object, paged, rowShape, single, without } from "../shapes.ts";
+import { any, integer, listOf, nullable, object, paged, rowShape, single, text, time, without } from "../shapes.ts";
 
 const HIDDEN = ["secrets"] as const;
 const attemptShape = rowShape("Attempt", executionAttempts, [], {});
 const shape = rowShape("Execution", executions, HIDDEN, {
-  workflow_task: any,
   "earlier_attempts?": listOf(attemptShape),
 });
+const taskShape = object(
+  {
+    name: text,
+    status: text,
+    reason: nullable(text),
+    next: listOf(text),
+    taken: listOf(text),
+    due_at: nullable(time),
+    started_at: nullable(time),
+    finished_at: nullable(time),
+    total: integer,
+    ended: integer,
+    failed: integer,
+    executions: listOf(any),
+  },
+  "WorkflowTaskState",
+);
 const COUNTED = ["total", "pending", "running", ...FINAL_STATUSES];
 
 const Text = v.optional(v.string());
@@ -66,7 +89,7 @@ const Execute = v.object({
 });
 
 function view(execution: history.Execution): object {
-  return { ...without(execution, HIDDEN), workflow_task: null };
+  return without(execution, HIDDEN);
 }
 
 export async function permittedExecution(
@@ -88,6 +111,7 @@ export function executionRoutes(api: Api): Route[] {
     ref: string,
     request: Omit<ExecutionRequest, "defaultTimeout" | "executor">,
     original_execution: number | null,
+    fromFailed = false,
   ): Promise<object> {
     const snapshot = await catalog.current();
     const action = getRow(snapshot, "actions", ref);
@@ -109,6 +133,7 @@ export function executionRoutes(api: Api): Route[] {
       defaultTimeout: config["worker.task_timeout"],
       executor: caller.identity,
     });
+    if (fromFailed && !action.workflow) throw invalid(`from_failed is for workflows, and ${ref} is not one`);
     const depth = caller.execution ? caller.execution.depth + 1 : 0;
     const loop = tooDeep(depth, config["limits.chain_depth"]);
     if (loop) throw invalid(loop);
@@ -118,7 +143,7 @@ export function executionRoutes(api: Api): Route[] {
     return {
       data: view(
         await requestExecution(db, link, {
-          ...prepared,
+          ...resuming(prepared, (fromFailed && original_execution) || undefined),
           depth,
           parent: caller.execution?.id ?? null,
           original_execution,
@@ -179,25 +204,46 @@ export function executionRoutes(api: Api): Route[] {
         const execution = await permittedExecution(api, caller, "executions:read", id());
         if (query.include_secret_values) demand(caller, "executions:decrypt", await history.targetOf(db, execution));
         const hidden = query.include_secret_values ? openSecrets(vault, execution.secrets).hidden : [];
-        const earlier_attempts = execution.attempt > 1 ? await history.earlierAttempts(db, id()) : [];
+        const earlier_attempts =
+          execution.attempt > 1 || execution.status === "abandoned" ? await history.earlierAttempts(db, id()) : [];
         return { data: { ...view(execution), config: unhide(execution.config, hidden), earlier_attempts } };
       },
     }),
     route("POST executions/{id}/rerun", "actions:execute", {
-      summary: "Run an execution's action, as it is now, with the same parameters",
+      summary:
+        "Run an execution's action, as it is now, with the same parameters; with from_failed, a workflow keeps the results of the tasks that succeeded",
+      body: v.object({ from_failed: v.nullish(v.boolean(), false) }),
       status: 201,
       reply: single(shape),
-      handle: async ({ caller, id }) => {
+      handle: async ({ caller, id, body }) => {
         const original = await permittedExecution(api, caller, "executions:read", id());
-        return run(caller, original.action_ref, repeatOf(vault, original), original.id);
+        if (body.from_failed && !original.finished_at)
+          throw new UserError("CONFLICT", `Execution ${id()} has not ended; wait for it, or cancel it`);
+        // A task that was never made, or was kept from an earlier run, has no parameters of its own.
+        if (original.timeout_seconds === 0)
+          throw new UserError(
+            "CONFLICT",
+            `Execution ${id()} never ran; rerun its workflow, execution ${original.parent}`,
+          );
+        return run(caller, original.action_ref, repeatOf(vault, original), original.id, body.from_failed);
       },
+    }),
+    route("GET executions/{id}/tasks", "executions:read", {
+      summary:
+        "List a workflow's tasks, each with its state and up to 20 of its executions; empty for any other execution",
+      reply: single(listOf(taskShape)),
+      handle: async ({ caller, id }) => ({
+        data: await tasksOf(db, await permittedExecution(api, caller, "executions:read", id())),
+      }),
     }),
     route("POST executions/{id}/cancel", "executions:cancel", {
       summary: "Cancel an execution that has not ended",
       reply: single(shape),
       handle: async ({ caller, id }) => {
-        const { action } = await permittedExecution(api, caller, "executions:cancel", id());
-        return { data: view({ ...(await cancelExecution(db, link, id(), caller.login)), action }) };
+        await permittedExecution(api, caller, "executions:cancel", id());
+        const { status } = await cancelExecution(api, link, id(), caller.login);
+        // The worker may have ended it since, and the answer is how the cancel left it.
+        return { data: view({ ...(await history.getExecution(db, id())), status }) };
       },
     }),
   ];

@@ -13,7 +13,7 @@ import { messageOf, UserError } from "../../../platform/errors.ts";
 import { AnyObject, refuseProblems, shortText } from "../../../platform/shapes.ts";
 import { listReply, PageQuery } from "../paging.ts";
 import { type Api, type Route, route } from "../route.ts";
-import { any, done, paged, single } from "../shapes.ts";
+import { done, paged, single } from "../shapes.ts";
 import { definitionShape, definitionView, describedFields, withChanges } from "./definitions.ts";
 
 export const packShape = definitionShape("Pack", packs);
@@ -105,15 +105,6 @@ export function packRoutes({ catalog, config, log }: Api): Route[] {
       handle: async ({ caller, param }) => {
         const snapshot = await catalog.current();
         return { data: definitionView(permitted(snapshot, param("ref"), caller, "packs:read"), snapshot) };
-      },
-    }),
-    route("GET packs/{ref}/workflows", "actions:read", {
-      summary: "List a pack's workflow definitions; there are none until workflows are supported",
-      query: PageQuery,
-      reply: paged(any),
-      handle: async ({ query, param }) => {
-        getRow(await catalog.current(), "packs", param("ref"));
-        return listReply(query, [], (workflow) => workflow);
       },
     }),
     route("PUT packs/{ref}", "packs:configure", {

@@ -1,11 +1,12 @@
 import { CATALOG_ADDRESS, catalogChanged } from "../../../domain/catalog/catalog.ts";
 import { eventNews } from "../../../domain/events/news.ts";
 import { executionNews, NEWS_ADDRESS } from "../../../domain/executions/news.ts";
+import { inquiryNews } from "../../../domain/inquiries/news.ts";
 import { ruleChanges } from "../../../domain/rules/lifecycle.ts";
 import { describeError } from "../../../platform/errors.ts";
 import { Loop } from "../../../platform/loop.ts";
 import type { Api } from "../route.ts";
-import { type Notification, ofEvent, ofExecution, ofRuleChange } from "./notifications.ts";
+import { type Notification, ofEvent, ofExecution, ofInquiry, ofRuleChange } from "./notifications.ts";
 
 const POLL_MS = 1000;
 
@@ -39,6 +40,7 @@ export function startFeed(
   rules.start();
   const subscriptions = [
     link.serve(CATALOG_ADDRESS, catalogChanged, () => rules.wake()),
+    link.serve(NEWS_ADDRESS, inquiryNews, (batch) => inOrder(batch.map((news) => ofInquiry(api, news)))),
     link.serve(NEWS_ADDRESS, eventNews, (batch) => inOrder(batch.flatMap(ofEvent))),
     link.serve(NEWS_ADDRESS, executionNews, (batch) => inOrder(batch.map((news) => ofExecution(api, news)))),
   ];

@@ -3,9 +3,12 @@ import type { EventNews } from "../../../domain/events/news.ts";
 import type { ExecutionNews } from "../../../domain/executions/news.ts";
 import { mayRead } from "../../../domain/executions/queries.ts";
 import { allows, type Principal, packOf } from "../../../domain/identity/access.ts";
+import type { InquiryNews } from "../../../domain/inquiries/news.ts";
+import { getInquiry } from "../../../domain/inquiries/queries.ts";
 import type { RuleChange } from "../../../domain/rules/lifecycle.ts";
 import type { Api } from "../route.ts";
 import { executionPayload } from "../routes/execution-streams.ts";
+import { inquiryTarget } from "../routes/inquiries.ts";
 import { triggerParamsFor } from "../routes/rules.ts";
 
 export interface Notification {
@@ -27,6 +30,18 @@ export function ofExecution({ db }: Api, news: ExecutionNews): Notification {
     trigger_ref: news.trigger_ref,
     user: news.executor,
     payloadFor: async (caller) => ((await mayRead(db, caller, news)) ? executionPayload(news) : undefined),
+  };
+}
+
+export function ofInquiry({ db }: Api, news: InquiryNews): Notification {
+  return {
+    notification_type: `inquiry_${news.status === "pending" ? "created" : news.status}`,
+    entity_type: "inquiry",
+    entity_id: news.id,
+    trigger_ref: null,
+    user: null,
+    payloadFor: async (caller) =>
+      allows(caller, "inquiries:read", inquiryTarget(await getInquiry(db, news.id))) ? news : undefined,
   };
 }
 

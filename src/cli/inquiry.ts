@@ -1,0 +1,91 @@
+import type { Command } from "commander";
+import { fieldsOf } from "../domain/schemas/fields.ts";
+import type { JsonObject } from "../platform/json.ts";
+import { schemaTable } from "./action.ts";
+import { asObject, path } from "./client.ts";
+import { countArgument, jsonOrText, objectArgument, online, pairsArgument } from "./command.ts";
+import { details } from "./output.ts";
+
+export function addInquiryCommands(program: Command): void {
+  const inquiry = program.command("inquiry").description("See and answer the questions that wait for a person");
+  inquiry
+    .command("list")
+    .description("List the pending inquiries, newest first")
+    .option("--status <status>", "pending, responded, timeout or cancelled", "pending")
+    .option("--all", "in any status")
+    .option("--limit <count>", "how many", countArgument, 50)
+    .action(
+      online<{ status: string; all?: boolean; limit: number }>(
+        async ({ api, out, options: { status, all, limit } }) => {
+          const columns = {
+            id: "id",
+            created: "created",
+            from: "action_ref",
+            for: "assigned_to_login",
+            status: "status",
+            prompt: "prompt",
+          };
+          await out.list(
+            await api.list(path`/inquiries`, { status: all ? undefined : status }, limit),
+            columns,
+            `No ${all ? "" : `${status} `}inquiries.`,
+          );
+        },
+      ),
+    );
+
+  inquiry
+    .command("show <id>")
+    .description("Show an inquiry, and the fields that its answer takes")
+    .action(
+      online(async ({ api, out, subject }) => {
+        const found = await api.call("GET", path`/inquiries/${subject}`);
+        const named = {
+          ...found,
+          assigned_to: found.assigned_to_login ?? null,
+          responded_by: found.responded_by_login ?? null,
+        };
+        const fields = [
+          "id",
+          "status",
+          "prompt",
+          "action_ref",
+          "execution",
+          "workflow_execution",
+          "assigned_to",
+          "created",
+          "timeout_at",
+          "response",
+          "responded_by",
+          "responded_at",
+        ];
+        await out.print(found, details(named, fields) + schemaTable(found.response_schema));
+      }),
+    );
+
+  inquiry
+    .command("respond <id> [response]")
+    .description("Answer an inquiry")
+    .option("--param <name=value>", "one field of the answer; may be repeated", pairsArgument)
+    .option("--response <json>", "the whole answer as JSON, @file, or - for stdin", objectArgument)
+    .action(
+      online<{ param?: [string, string][]; response?: JsonObject }>(
+        async ({ api, out, args: [id = "", inline], options }) => {
+          const schema = options.param ? (await api.call("GET", path`/inquiries/${id}`)).response_schema : null;
+          const types = new Map(fieldsOf(asObject(schema)).map(([name, { type }]) => [name, type]));
+          const given = (options.param ?? []).map(([name, text]) => [
+            name,
+            types.get(name) === "string" ? text : jsonOrText(text),
+          ]);
+          const response = {
+            ...(inline === undefined ? options.response : objectArgument(inline)),
+            ...Object.fromEntries(given),
+          };
+          await out.print(
+            await api.call("POST", path`/inquiries/${id}/respond`, { response }),
+            `Answered inquiry ${id}`,
+          );
+        },
+      ),
+    );
+}

@@ -1,0 +1,71 @@
+import type { JsonObject } from "../platform/json.ts";
+import { asObject, asObjects, type Client, path } from "./client.ts";
+import { localTime, table } from "./output.ts";
+
+/** For one that is still going, so far. */
+export function durationText({ result, started_at, finished_at }: JsonObject): string {
+  const measured = asObject(result).duration_ms;
+  const ms =
+    typeof measured === "number"
+      ? measured
+      : (finished_at ? Date.parse(String(finished_at)) : Date.now()) - Date.parse(String(started_at));
+  if (Number.isNaN(ms)) return "";
+  if (ms < 60_000) return ms < 1000 ? `${Math.max(0, ms)} ms` : `${(ms / 1000).toFixed(1)} s`;
+  const [unit, size] = ms < 7200_000 ? ["min", 60_000] : ["h", 3600_000];
+  return `${(ms / Number(size)).toFixed(1)} ${unit}`;
+}
+
+interface Node {
+  row: JsonObject;
+  below: Node[];
+}
+
+async function taskNodes(api: Client, id: unknown): Promise<Node[]> {
+  const tasks = asObjects(asObject(await api.json("GET", path`/executions/${String(id)}/tasks`)).data);
+  const childNode = async (child: JsonObject, task: string, reason?: unknown): Promise<Node> => {
+    const attempt = Number(child.attempt) > 1 ? `attempt ${child.attempt}` : null;
+    const note = [attempt, child.status_reason ?? reason].filter(Boolean).join(": ");
+    return { row: { ...child, task, note }, below: child.is_workflow ? await taskNodes(api, child.id) : [] };
+  };
+  return Promise.all(
+    tasks.map(async (task): Promise<Node> => {
+      const [name, children] = [String(task.name), asObjects(task.executions)];
+      const [only] = children;
+      if (only && asObject(only.workflow_task).task_index === null) return childNode(only, name, task.reason);
+      const below = await Promise.all(
+        children.map((child) => {
+          const { task_name, task_index } = asObject(child.workflow_task);
+          return childNode(child, task_name === name ? `[${task_index}]` : String(task_name));
+        }),
+      );
+      const hidden = Number(task.total) - children.length;
+      const counts = task.total
+        ? `${task.ended} of ${task.total} ended${task.failed ? `, ${task.failed} not completed` : ""}`
+        : null;
+      const note = task.due_at
+        ? `until ${localTime(String(task.due_at))}`
+        : [counts, task.reason].filter(Boolean).join("; ");
+      return {
+        row: { ...task, task: name, note },
+        below: [...below, ...(hidden > 0 ? [{ row: { task: `and ${hidden} more` }, below: [] }] : [])],
+      };
+    }),
+  );
+}
+
+function drawn(nodes: Node[], lead: string | undefined): JsonObject[] {
+  return nodes.flatMap(({ row, below }, index) => {
+    const last = index === nodes.length - 1;
+    // The table collapses spaces, so the tree is drawn with the blank of Braille.
+    const [twig, trunk] =
+      lead === undefined ? ["", ""] : [`${lead}${last ? "└" : "├"}─ `, `${lead}${last ? "\u2800" : "│"}\u2800\u2800`];
+    return [{ ...row, task: twig + row.task }, ...drawn(below, trunk)];
+  });
+}
+
+/** A workflow's tasks with their status and duration. Empty for any other execution. */
+export async function taskTree(api: Client, id: unknown): Promise<string> {
+  const rows = drawn(await taskNodes(api, id), undefined);
+  const columns = { task: "task", id: "id", action: "action_ref", status: "status", took: durationText, note: "note" };
+  return rows.length > 0 ? table(rows, columns, { whole: true }).replaceAll("\u2800", " ") : "";
+}

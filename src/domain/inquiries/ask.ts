@@ -1,0 +1,76 @@
+import { isObject, type JsonObject, parseJson, stringifyJson, toText } from "../../platform/json.ts";
+import type { FinalStatus } from "../executions/plan.ts";
+import { openSecrets } from "../executions/prepare.ts";
+import { Masker } from "../secrets/masker.ts";
+import { unhide } from "../secrets/redaction.ts";
+import type { HeldRow, Ledger } from "../workflows/ledger.ts";
+import type { InquiryNews } from "./news.ts";
+
+// `core.ask`: an execution that holds no worker, and ends with its inquiry.
+
+export async function openAsk(ledger: Ledger, row: HeldRow): Promise<void> {
+  const { sql, vault, now } = ledger;
+  const [stored] = await sql<
+    { config: string; secrets: string | null }[]
+  >`select config, secrets from executions where id = ${row.id}`;
+  const { hidden, masks } = openSecrets(vault, stored?.secrets ?? null);
+  const parameters = new Masker(masks).value(
+    unhide(parseJson(stored?.config ?? "{}") as JsonObject, hidden),
+  ) as JsonObject;
+  const { prompt = "", response_schema, assigned_to = null, timeout } = parameters;
+  const who = toText(assigned_to);
+  const [assignee] = await sql<{ id: number; login: string }[]>`
+    select id, login from identities where lower(login) = lower(${who}) or id::text = ${who} order by id::text = ${who} desc limit 1`;
+  if (who !== "" && !assignee) {
+    const reason = `There is no user '${who}' to assign the question to`;
+    return ledger.endOwn(row, { status: "failed", reason, result: { succeeded: false, error: reason } });
+  }
+  const deadline =
+    now + 1000 * Math.min(row.timeout_seconds, typeof timeout === "number" ? timeout : row.timeout_seconds);
+  const [inquiry] = await sql<[InquiryNews]>`
+    insert into inquiries (execution, awaited, prompt, response_schema, assigned_to, timeout_at)
+    values (${row.id}, true, ${toText(prompt)}, ${isObject(response_schema) ? stringifyJson(response_schema) : null}::json, ${assignee?.id ?? null},
+            to_timestamp(${deadline}::float8 / 1000))
+    returning id, execution as created_by_execution, status`;
+  ledger.inquiryNews.push(inquiry);
+  ledger.engineHasWork = true;
+  await ledger.setStatus(
+    row.id,
+    "running",
+    `Waiting for ${assignee?.login ?? "someone"} to answer; see: attune inquiry show ${inquiry.id}`,
+  );
+  await ledger.wakeAt(row.id, deadline);
+}
+
+export async function closeAsk(
+  ledger: Ledger,
+  row: HeldRow,
+  status: "timeout" | "cancelled",
+  outcome: { status: FinalStatus; reason: string; result: JsonObject },
+): Promise<void> {
+  const closed = await ledger.sql<InquiryNews[]>`
+    update inquiries set status = ${status}, updated = now() where execution = ${row.id} and awaited and status = 'pending'
+    returning id, execution as created_by_execution, status`;
+  ledger.inquiryNews.push(...closed);
+  await ledger.endOwn(row, outcome);
+}
+
+/** Of answers that come at once, the first to change the row wins. Returns whether this one did. */
+export async function answer(
+  ledger: Ledger,
+  id: number,
+  response: JsonObject,
+  by: { identity: number | null; login: string },
+): Promise<boolean> {
+  const [answered] = await ledger.sql<(InquiryNews & { awaited: boolean })[]>`
+    update inquiries set status = 'responded', response = ${stringifyJson(response)}::json, responded_by = ${by.identity}, responded_at = now(), updated = now()
+    where id = ${id} and status = 'pending' and (timeout_at is null or timeout_at > clock_timestamp())
+    returning id, execution as created_by_execution, status, awaited`;
+  if (!answered) return false;
+  ledger.inquiryNews.push(answered);
+  const data = { response, responded_by: by.login, inquiry: id };
+  for (const row of answered.awaited ? await ledger.hold([answered.created_by_execution]) : []) {
+    await ledger.endOwn(row, { status: "completed", reason: null, result: { succeeded: true, response, data } });
+  }
+  return true;
+}

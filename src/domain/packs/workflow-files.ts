@@ -1,0 +1,51 @@
+import { posix } from "node:path";
+import type { JsonObject } from "../../platform/json.ts";
+import type { Definitions, Draft } from "../catalog/snapshot.ts";
+import { checkGraph } from "../workflows/check.ts";
+import { compileGraph } from "../workflows/graph.ts";
+import { checkCalls } from "../workflows/references.ts";
+import { graphFile } from "./file-shapes.ts";
+import { type PackSource, type Parsed, report } from "./pack-source.ts";
+
+export const WORKFLOW_FOLDERS = ["workflows", "actions/workflows"];
+
+/** Under `actions/` as upstream has it, or else from the pack's root, in any letter case. */
+export function findGraphFile({ files }: PackSource, written: string): string | undefined {
+  const paths = ["actions", "", "actions/workflows"].map((folder) =>
+    posix.join(folder, written.trim().replaceAll("\\", "/")),
+  );
+  return (
+    paths.find((path) => files.has(path)) ??
+    [...files.keys()].find((file) => paths.some((path) => path.toLowerCase() === file.toLowerCase()))
+  );
+}
+
+/** Reads a graph once, however many actions name it, and reports what is wrong with it by itself. */
+export function readGraph(source: PackSource, file: string, packRef: string): JsonObject | null {
+  if (!source.graphs.has(file)) {
+    const parsed = source.parse(file, graphFile);
+    const { errors = [], warnings = [] } = parsed ? checkGraph(parsed.value, packRef) : {};
+    if (parsed) report(errors, parsed.error);
+    if (parsed) report(warnings, parsed.warn);
+    else if (!source.errors.some((error) => error.file === file))
+      source.errors.push({ file, line: 1, message: "a workflow needs a version and tasks" });
+    source.graphs.set(file, parsed as Parsed<JsonObject> | undefined);
+  }
+  return source.graphs.get(file)?.value ?? null;
+}
+
+/** The graphs that no action names. Each is an action in its own right. */
+export function standaloneWorkflows(source: PackSource): string[] {
+  return WORKFLOW_FOLDERS.flatMap((folder) => source.yamlFilesIn(folder)).filter((file) => !source.graphs.has(file));
+}
+
+/** Call it once all the pack's actions are in `view`. */
+export function checkWorkflowCalls(source: PackSource, action: Draft<"actions">, view: Definitions): void {
+  const parsed = source.graphs.get(findGraphFile(source, action.workflow_file ?? "") ?? "");
+  const graph = parsed && compileGraph(parsed.value, action.pack_ref ?? "");
+  if (!parsed || !graph) return;
+  const { errors, warnings } = checkCalls(graph, action, view);
+  // An action whose file could not be read would be reported as missing too.
+  if (source.unreadable.length === 0) report(errors, parsed.error);
+  report(warnings, parsed.warn);
+}

@@ -1,0 +1,213 @@
+import type { Problem, Template } from "../../expression/template.ts";
+import { messageOf } from "../../platform/errors.ts";
+import { isObject, type JsonObject, type JsonPath } from "../../platform/json.ts";
+import { didYouMean, plural } from "../../platform/text.ts";
+import { fieldsOf } from "../schemas/fields.ts";
+import { callFields, TaskSource, TRANSITION_KEYS } from "./definition.ts";
+import { type Call, compileGraph, type Graph, RESERVED_NAMES, TASK_ROOTS, type Task, VARIABLE_ROOTS } from "./graph.ts";
+import { NUMBERS } from "./numbers.ts";
+
+const NO_EFFECT = ["iterate_cache", "worker_tolerations", "worker_affinity"];
+/** What people who know other systems write. */
+const MISTAKEN = new Map(
+  Object.entries({
+    if: "when",
+    condition: "when",
+    goto: "do",
+    params: "input",
+    parameters: "input",
+    args: "input",
+    loop: "with_items",
+    with: "with_items",
+  }),
+);
+const FOR_PEOPLE = ["description", "label", "color", "__chart_meta__"];
+
+/** A cycle, written from one of its tasks back to that. */
+function cycleBefore(start: Task, { tasks }: Graph, placed: Set<Task>): Task[] {
+  const path = [start];
+  for (;;) {
+    const before =
+      path
+        .at(-1)
+        ?.predecessors.flatMap((name) => tasks.get(name) ?? [])
+        .find((task) => !placed.has(task)) ?? start;
+    if (path.includes(before)) return [before, ...path.slice(path.indexOf(before)).reverse()];
+    path.push(before);
+  }
+}
+
+function checkOrder(graph: Graph): Problem[] {
+  const placed = new Set(graph.ordered);
+  const stuck = [...graph.tasks.values()].filter((task) => !placed.has(task));
+  const reached = new Set(graph.ordered.map(({ name }) => name));
+  for (const name of reached)
+    for (const { targets } of graph.tasks.get(name)?.transitions ?? [])
+      for (const target of targets) reached.add(target);
+  const cycles = new Map(
+    stuck
+      .toReversed()
+      .map((task) => cycleBefore(task, graph, placed))
+      .map((cycle) => [
+        cycle
+          .slice(1)
+          .map(({ name }) => name)
+          .sort()
+          .join(),
+        cycle,
+      ]),
+  );
+  return [
+    ...[...cycles.values()].map((cycle) => ({
+      path: cycle[0]?.at ?? [],
+      message: `there is a cycle: ${cycle.map(({ name }) => name).join(" → ")}; a task runs once at most, so use retry or with_items to repeat it`,
+    })),
+    ...stuck
+      .filter(({ name }) => !reached.has(name))
+      .map(({ name, at }) => ({ path: at, message: `'${name}' is unreachable: no task that can start leads to it` })),
+  ];
+}
+
+function checkTask(task: Task, graph: Graph): Problem[] {
+  const { at, join, predecessors, parallel, items } = task;
+  const problems: Problem[] = [];
+  const note = (path: JsonPath, message: string): void => void problems.push({ path, message });
+  for (const { targets, at: here } of task.transitions) {
+    for (const target of targets.filter((name) => !graph.tasks.has(name)))
+      note(
+        here.at(-2) === "next" ? [...here, "do"] : here,
+        `there is no task '${target}'${didYouMean(target, graph.tasks.keys())}`,
+      );
+  }
+  if (join !== undefined && predecessors.length < (join === "all" ? 1 : join))
+    note(
+      [...at, "join"],
+      `this join can never be met: it waits for ${join}, and ${plural(predecessors.length, "task")} lead${predecessors.length === 1 ? "s" : ""} to it`,
+    );
+  if (parallel && (task.calls.length === 0 || items))
+    note([...at, "type"], "parallel takes a list of tasks, and no with_items");
+  const fixedNumbers: [keyof typeof NUMBERS, Template, JsonPath][] = [
+    ...(["delay", "concurrency", "batch_size"] as const).map((key): [typeof key, Template, JsonPath] => [
+      key,
+      task[key],
+      at,
+    ]),
+    ...task.calls.map((call): ["timeout", Template, JsonPath] => ["timeout", call.timeout, call.at]),
+  ];
+  for (const [key, template, here] of fixedNumbers.filter(([, { fixed }]) => fixed)) {
+    try {
+      NUMBERS[key](template.render({}));
+    } catch (error) {
+      note([...here, key], messageOf(error).replace(`${key} `, ""));
+    }
+  }
+  if (items?.fixed && !Array.isArray(items.render({})))
+    note([...at, "with_items"], 'must be a list, or a template that gives one, such as "{{ parameters.hosts }}"');
+  for (const call of task.calls.filter(({ action }) => action === "")) note([...call.at, "action"], "is required");
+  return problems;
+}
+
+/** An unknown key may be a misspelt `when`, without which a branch would always be taken. */
+function checkKeys({ definition }: Graph, errors: Problem[], warnings: Problem[]): void {
+  const look = (written: object, known: string[], at: JsonPath, refused: string[] = []): void => {
+    for (const key of Object.keys(written).filter((each) => !known.includes(each) && !FOR_PEOPLE.includes(each))) {
+      const hint = NO_EFFECT.includes(key) ? "" : didYouMean(MISTAKEN.get(key) ?? key, known);
+      if (refused.includes(key))
+        errors.push({
+          path: [...at, key],
+          message: "is not possible inside type: parallel; use ordinary tasks and a join",
+        });
+      else if (hint) errors.push({ path: [...at, key], message: `unknown key${hint}` });
+      else
+        warnings.push({
+          path: [...at, key],
+          message: NO_EFFECT.includes(key) ? "it is kept but has no effect" : "unknown key, which is ignored",
+        });
+    }
+  };
+  const taskKeys = Object.keys(TaskSource.entries);
+  for (const [index, task] of definition.tasks.entries()) {
+    look(task, taskKeys, ["tasks", index]);
+    for (const [position, entry] of (task.next ?? []).entries())
+      look(entry, TRANSITION_KEYS, ["tasks", index, "next", position]);
+    for (const [position, inner] of (task.tasks ?? []).entries())
+      look(inner, Object.keys(callFields), ["tasks", index, "tasks", position], taskKeys);
+    if (task.retry?.on_error)
+      warnings.push({
+        path: ["tasks", index, "retry", "on_error"],
+        message: "it has no effect: every failure is retried",
+      });
+  }
+}
+
+function checkReads(graph: Graph, names: string[], errors: Problem[], warnings: Problem[]): void {
+  for (const {
+    path: [root, name],
+    at,
+  } of graph.reads) {
+    if (root === "keystore" && name === undefined)
+      errors.push({ path: at, message: "must name its key, as in keystore.api_token" });
+    if (typeof name !== "string") continue;
+    if (TASK_ROOTS.includes(String(root)) && !names.includes(name))
+      errors.push({ path: at, message: `there is no task '${name}'${didYouMean(name, names)}` });
+    if (VARIABLE_ROOTS.includes(String(root)) && !graph.variables.includes(name))
+      warnings.push({
+        path: at,
+        message: `nothing sets the variable '${name}', so it is null${didYouMean(name, graph.variables)}`,
+      });
+  }
+  for (const name of graph.variables.filter((each) => RESERVED_NAMES.includes(each)))
+    warnings.push({
+      path: ["vars"],
+      message: `the variable '${name}' can be read only as workflow.${name}, since the bare name is taken`,
+    });
+}
+
+/** Everything that can be told from the graph alone. It is fit to run when there are no errors. */
+export function checkGraph(
+  source: JsonObject,
+  packRef: string,
+): { graph: Graph | undefined; errors: Problem[]; warnings: Problem[] } {
+  const [errors, warnings]: [Problem[], Problem[]] = [[], []];
+  const graph = compileGraph(source, packRef, errors);
+  if (!graph) return { graph, errors, warnings };
+  const named = graph.definition.tasks.flatMap((task, index) => [
+    { name: task.name, at: ["tasks", index] },
+    ...(task.tasks ?? []).map(({ name }, position) => ({ name, at: ["tasks", index, "tasks", position] })),
+  ]);
+  const names = named.map(({ name }) => name);
+  for (const [index, { name, at }] of named.entries())
+    if (names.indexOf(name) < index)
+      errors.push({ path: [...at, "name"], message: `there is already a task '${name}'` });
+  errors.push(...[...graph.tasks.values()].flatMap((task) => checkTask(task, graph)), ...checkOrder(graph));
+  checkKeys(graph, errors, warnings);
+  checkReads(graph, names, errors, warnings);
+  return { graph, errors, warnings };
+}
+
+/**
+ * A parameter marked `from_event: false` is code, such as a shell command. A workflow's data may have come from an
+ * event, so code may read only settings, and those of the workflow's own parameters that are marked the same.
+ */
+export function checkCodeInputs(
+  { input, at }: Call,
+  schema: JsonObject | null,
+  own: JsonObject | null,
+  written: JsonObject,
+): Problem[] {
+  const trusted = fieldsOf(own).flatMap(([name, field]) => (field.from_event === false ? [name] : []));
+  const isData = ([root, name]: JsonPath): boolean =>
+    !["config", "pack", "keystore", "system", "index"].includes(String(root)) &&
+    !(root === "parameters" && trusted.includes(String(name)));
+  return fieldsOf(schema)
+    .filter(
+      ([name, { from_event }]) =>
+        (from_event === false || (from_event === "values" && !isObject(written[name]))) &&
+        input[name]?.reads.some(isData),
+    )
+    .map(([name]) => ({
+      path: [...at, "input", name],
+      message:
+        'must not be built from the workflow\'s data, which could then run any command; pass the value as another input, such as host: "{{ item }}", and write "$host" here',
+    }));
+}

@@ -1,0 +1,141 @@
+import type { TransactionSql } from "postgres";
+import { type JsonObject, parseJson, stringifyJson } from "../../platform/json.ts";
+import { type ExecutionNews, NEWS_SQL, newsOf } from "../executions/news.ts";
+import { ENGINE, type FinalStatus, type WorkflowTask } from "../executions/plan.ts";
+import type { NewExecution } from "../executions/prepare.ts";
+import { HELD_BACK } from "../executions/tables.ts";
+
+// The statements on a workflow's child executions.
+
+/** A child that will run, or one that is final from the start: it could not be made, or is kept from an earlier run. */
+export type NewChild = { workflow_task: WorkflowTask; original_execution: number | null } & (
+  | { run: NewExecution }
+  | { action_ref: string; config: JsonObject; status: FinalStatus; reason: string; result: JsonObject }
+);
+
+export interface Parent {
+  id: number;
+  root: number;
+}
+
+const AT_ONCE = 1000;
+
+function inSlices<T>(items: T[]): T[][] {
+  return Array.from({ length: Math.ceil(items.length / AT_ONCE) }, (_, index) =>
+    items.slice(index * AT_ONCE, (index + 1) * AT_ONCE),
+  );
+}
+
+export async function insertChildren(
+  sql: TransactionSql,
+  parent: Parent,
+  children: NewChild[],
+): Promise<ExecutionNews[]> {
+  const news: ExecutionNews[] = [];
+  const json = (value: unknown): string | null => (value === null || value === undefined ? null : stringifyJson(value));
+  for (const slice of inSlices(children)) {
+    const c = slice.map((child) => ({
+      ...child,
+      run: "run" in child ? child.run : undefined,
+      end: "run" in child ? undefined : child,
+    }));
+    const rows = await sql<{ news: string }[]>`
+      with child as materialized (
+        select *, nextval('executions_id_seq') as id from unnest(
+          ${c.map(({ run }) => run?.action ?? null)}::int8[], ${c.map(({ run, end }) => run?.action_ref ?? end?.action_ref ?? "")}::text[],
+          ${c.map(({ run, end }) => json(run?.config ?? end?.config))}::json[], ${c.map(({ run }) => run?.secrets ?? null)}::text[],
+          ${c.map(({ run }) => run?.timeout_seconds ?? 0)}::int[], ${c.map(({ run }) => json(run?.permission_set_refs ?? []))}::json[],
+          ${c.map(({ run }) => json(run?.worker_selector))}::json[], ${c.map(({ workflow_task }) => json(workflow_task))}::json[],
+          ${c.map(({ original_execution }) => original_execution)}::int8[], ${c.map(({ end }) => end?.status ?? "requested")}::text[],
+          ${c.map(({ end }) => end?.reason ?? null)}::text[], ${c.map(({ end }) => json(end?.result))}::json[],
+          ${c.map(({ run }) => run?.lane ?? null)}::text[], ${c.map(({ run }) => json(run?.plan))}::json[],
+          ${c.map(({ run }) => (run ? `{${run.retry_delays}}` : null))}::text[], ${c.map(({ run }) => (run?.gates.length ? run.gates.join() : null))}::text[],
+          ${c.map(({ run }) => (run?.plan.engine ? ENGINE : null))}::text[])
+          as c(action, action_ref, config, secrets, timeout_seconds, permission_set_refs, worker_selector, workflow_task,
+               original_execution, status, reason, result, lane, plan, retry_delays, gates, incarnation)),
+      queued as (
+        insert into execution_queue (execution, root, lane, plan, retry_delays, incarnation, not_before)
+        select id, ${parent.root}, lane, plan, retry_delays::float8[], incarnation, case when gates is null then now() else ${HELD_BACK}::text::timestamptz end
+        from child where lane is not null),
+      gated as (
+        insert into execution_gates (execution, gate) select id, unnest(string_to_array(gates, ',')) from child where gates is not null),
+      made as (
+        insert into executions (id, action, action_ref, config, secrets, timeout_seconds, permission_set_refs, worker_selector, workflow_task,
+                                original_execution, status, status_reason, result, finished_at, parent, executor, depth)
+        select c.id, c.action, c.action_ref, c.config, c.secrets, c.timeout_seconds, c.permission_set_refs, c.worker_selector, c.workflow_task,
+               c.original_execution, c.status, c.reason, c.result, case when c.lane is null then now() end, p.id, p.executor, p.depth
+        from child c, executions p where p.id = ${parent.id}
+        returning *)
+      select ${sql.unsafe(NEWS_SQL)} as news from made executions, (select null as status) old`;
+    news.push(...newsOf(rows).map(({ old_status: _, ...created }) => created));
+  }
+  return news;
+}
+
+export async function shelveChildren(
+  sql: TransactionSql,
+  workflow: number,
+  task: string,
+  children: NewChild[],
+): Promise<void> {
+  for (const slice of inSlices(children)) {
+    await sql`
+      insert into workflow_items (workflow, task, position, child) select ${workflow}, ${task}, * from unnest(
+        ${slice.map(({ workflow_task }) => workflow_task.task_index ?? 0)}::int[], ${slice.map((child) => stringifyJson(child))}::json[])`;
+  }
+}
+
+/** `from` is no higher than the first position left. It spares a walk over the rows that were taken before. */
+export async function takeShelved(
+  sql: TransactionSql,
+  workflow: number,
+  task: string,
+  from: number,
+  count: number,
+): Promise<NewChild[]> {
+  const rows = await sql<{ position: number; child: string }[]>`
+    delete from workflow_items where workflow = ${workflow} and task = ${task} and position = any(array(
+      select position from workflow_items where workflow = ${workflow} and task = ${task} and position >= ${from} order by position limit ${count}))
+    returning position, child`;
+  return rows.sort((a, b) => a.position - b.position).map(({ child }) => parseJson(child) as object as NewChild);
+}
+
+export interface StoredChild {
+  id: number;
+  action_ref: string;
+  status: string;
+  config: JsonObject;
+  result: JsonObject | null;
+  workflow_task: WorkflowTask;
+}
+
+const MAX_RESULT_BYTES = 128 * 1024 * 1024;
+
+/** The children of these tasks, in the order of their items. Nothing when their results are too large to hold. */
+export async function childrenOfTasks(
+  sql: TransactionSql,
+  parent: number,
+  firstId: number,
+  names: string[],
+): Promise<StoredChild[] | undefined> {
+  const rows = await sql<
+    (Omit<StoredChild, "config" | "result" | "workflow_task"> & {
+      config: string;
+      result: string | null;
+      workflow_task: string;
+      fits: boolean;
+    })[]
+  >`
+    select id, action_ref, status, config, workflow_task, fits, case when fits then result end as result from (
+      select *, coalesce(sum(octet_length(result::text)) over (), 0) <= ${MAX_RESULT_BYTES} as fits from executions
+      where parent = ${parent} and id >= ${firstId} and workflow_task->>'task_name' = any(${names}::text[])) found`;
+  if (rows[0]?.fits === false) return undefined;
+  return rows
+    .map((row) => ({
+      ...row,
+      config: parseJson(row.config) as JsonObject,
+      result: parseJson(row.result ?? "null") as JsonObject | null,
+      workflow_task: JSON.parse(row.workflow_task) as WorkflowTask,
+    }))
+    .sort((a, b) => (a.workflow_task.task_index ?? 0) - (b.workflow_task.task_index ?? 0));
+}

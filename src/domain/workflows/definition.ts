@@ -1,0 +1,84 @@
+import * as v from "valibot";
+import { isObject, type Json } from "../../platform/json.ts";
+import { AnyJson, AnyObject, Flag, keyword, Numeral, shortText, wholeNumber } from "../../platform/shapes.ts";
+import { ComponentRef, Retry } from "../catalog/fields.ts";
+
+// A workflow's graph as its author writes it. A key without a value counts as absent.
+
+export const MAX_TASKS = 1000;
+
+const Name = v.pipe(
+  v.union([v.string(), v.number()], "must be text"),
+  v.transform(String),
+  v.regex(/^[\p{L}\p{N}_][\p{L}\p{N}_ .-]{0,99}$/u, "must be up to 100 letters, digits, spaces, dots, _ and -"),
+  v.check((name) => !(name in Object.prototype), "must not be that reserved word"),
+);
+const Targets = v.nullish(
+  v.pipe(
+    v.unknown(),
+    v.transform((given) => [given].flat()),
+    v.array(Name),
+  ),
+  [],
+);
+
+/** A map, or a list of maps, in order. A bare name takes the task's whole result. */
+const Assignments = v.nullish(
+  v.pipe(
+    v.unknown(),
+    v.transform((given) =>
+      [given].flat().map((item) => (typeof item === "string" ? { [item]: "{{ result() }}" } : item)),
+    ),
+    v.array(v.custom<Record<string, Json>>(isObject, "must be a name with its value")),
+  ),
+  [],
+);
+
+const Transition = v.looseObject({ when: v.nullish(AnyJson, null), publish: Assignments, do: Targets });
+const Decision = v.looseObject({ when: v.nullish(AnyJson, null), next: Targets, default: v.nullish(Flag, false) });
+
+export const callFields = {
+  name: Name,
+  action: v.nullish(v.pipe(v.string(), v.trim(), ComponentRef)),
+  input: v.nullish(AnyObject, {}),
+  retry: v.nullish(v.looseObject(Retry.entries)),
+  timeout: v.nullish(AnyJson, null),
+  permission_set_refs: v.nullish(AnyJson, null),
+  worker_selector: v.nullish(AnyJson, null),
+};
+const Call = v.looseObject(callFields);
+export type CallSource = v.InferOutput<typeof Call>;
+
+export const TaskSource = v.looseObject({
+  ...callFields,
+  type: v.nullish(keyword(["action", "workflow", "parallel"])),
+  tasks: v.nullish(v.pipe(v.array(Call), v.maxLength(MAX_TASKS))),
+  when: v.nullish(AnyJson, null),
+  delay: v.nullish(AnyJson, null),
+  join: v.nullish(
+    v.union([v.pipe(Numeral, wholeNumber(1, MAX_TASKS)), keyword(["all"])], "must be a number of tasks, or all"),
+  ),
+  with_items: v.nullish(AnyJson, null),
+  concurrency: v.nullish(AnyJson, null),
+  batch_size: v.nullish(AnyJson, null),
+  stop_on_failure: v.nullish(Flag, false),
+  next: v.nullish(v.array(Transition, "must be a list of entries with when, publish and do")),
+  on_success: Targets,
+  on_failure: Targets,
+  on_timeout: Targets,
+  on_complete: Targets,
+  decision: v.nullish(v.array(Decision), []),
+  publish: Assignments,
+});
+export type TaskSource = v.InferOutput<typeof TaskSource>;
+
+export const Definition = v.looseObject({
+  version: v.pipe(v.union([v.string(), v.number()]), v.transform(String), shortText(100)),
+  vars: Assignments,
+  tasks: v.pipe(v.array(TaskSource), v.minLength(1), v.maxLength(MAX_TASKS)),
+  output_map: v.nullish(AnyObject, {}),
+  cancellation_policy: v.nullish(keyword(["allow_finish", "cancel_running"]), "allow_finish"),
+});
+export type Definition = v.InferOutput<typeof Definition>;
+
+export const TRANSITION_KEYS = Object.keys(Transition.entries);

@@ -1,0 +1,210 @@
+import * as v from "valibot";
+import { type Condition, compileCondition } from "../../expression/condition.ts";
+import { compileTemplate, type Problem, type Template } from "../../expression/template.ts";
+import { type Json, type JsonObject, type JsonPath, mapValues } from "../../platform/json.ts";
+import { problemsOf } from "../../platform/shapes.ts";
+import { qualify, type Retry } from "../catalog/fields.ts";
+import { type CallSource, Definition, type TaskSource } from "./definition.ts";
+
+export const VARIABLE_ROOTS = ["workflow", "vars", "variables"];
+export const TASK_ROOTS = ["task", "tasks"];
+export const RESULT = "result()";
+const OF_A_TASK_END = [RESULT, "succeeded()", "failed()", "timed_out()"];
+const OF_AN_ITEM = ["item", "index"];
+export const RESERVED_NAMES = [
+  "parameters",
+  ...VARIABLE_ROOTS,
+  ...TASK_ROOTS,
+  "config",
+  "pack",
+  "keystore",
+  "system",
+  ...OF_AN_ITEM,
+];
+
+export type Assignment = [name: string, value: Template];
+
+/** One action to run, with everything that may be a template. */
+export interface Call {
+  name: string;
+  at: JsonPath;
+  action: string;
+  input: Record<string, Template>;
+  retry: Retry | null;
+  timeout: Template;
+  permission_set_refs: Template;
+  worker_selector: Template;
+}
+
+export interface Transition {
+  at: JsonPath;
+  when: Condition;
+  /** A `decision` entry. One that is the `default` is taken only when no other was. */
+  decision?: "case" | "default";
+  publish: Assignment[];
+  targets: string[];
+}
+
+export interface Task {
+  name: string;
+  at: JsonPath;
+  /** Several for `type: parallel`. */
+  calls: Call[];
+  parallel: boolean;
+  when: Condition;
+  delay: Template;
+  items: Template | undefined;
+  concurrency: Template;
+  batch_size: Template;
+  stop_on_failure: boolean;
+  join: number | "all" | undefined;
+  transitions: Transition[];
+  predecessors: string[];
+  /** Whether its own transitions read `result()`. */
+  readsResult: boolean;
+}
+
+export interface Graph {
+  definition: Definition;
+  vars: Assignment[];
+  /** Each after its predecessors. Tasks on or after a cycle are left out. */
+  ordered: Task[];
+  tasks: Map<string, Task>;
+  output: Record<string, Template>;
+  variables: string[];
+  /** Every path that an expression reads, with where that is written. */
+  reads: { path: JsonPath; at: JsonPath }[];
+}
+
+function inOrder(tasks: Task[]): Task[] {
+  const placed = new Map<string, Task>();
+  for (let size = -1; size !== placed.size; ) {
+    size = placed.size;
+    for (const task of tasks)
+      if (!placed.has(task.name) && task.predecessors.every((name) => placed.has(name))) placed.set(task.name, task);
+  }
+  return [...placed.values()];
+}
+
+/** Adds what is broken in its shape or its expressions to `problems`. How its tasks fit together is for `checkGraph`. */
+export function compileGraph(source: JsonObject, packRef: string, problems: Problem[] = []): Graph | undefined {
+  const parsed = v.safeParse(Definition, source);
+  if (!parsed.success) return void problems.push(...problemsOf(parsed.issues));
+  const definition = parsed.output;
+  const published = definition.tasks.flatMap(({ next, publish }) =>
+    next ? next.flatMap((each) => each.publish) : publish,
+  );
+  const variables = [...new Set([...definition.vars, ...published].flatMap(Object.keys))];
+  const usual = [...RESERVED_NAMES, ...variables].filter((name) => !OF_AN_ITEM.includes(name));
+  const atEnd = [...usual, ...OF_A_TASK_END];
+  const reads: Graph["reads"] = [];
+
+  const noted = <T extends { reads: JsonPath[] }>(compiled: T, at: JsonPath): T => {
+    reads.push(...compiled.reads.map((path) => ({ path, at })));
+    return compiled;
+  };
+  const template = (value: Json, at: JsonPath, names = usual): Template =>
+    noted(compileTemplate(value, names, problems, at), at);
+  const condition = (value: Json, at: JsonPath, names: string[]): Condition =>
+    noted(compileCondition(value, names, problems, at), at);
+  const assignments = (maps: JsonObject[], at: JsonPath, names: string[]): Assignment[] =>
+    maps.flatMap((map, index) =>
+      Object.entries(map).map(
+        ([name, value]): Assignment => [name, template(value, maps.length > 1 ? [...at, index, name] : at, names)],
+      ),
+    );
+
+  function call(written: CallSource, at: JsonPath, names: string[]): Call {
+    const field = (key: "timeout" | "permission_set_refs" | "worker_selector"): Template =>
+      template(written[key], [...at, key], names);
+    return {
+      name: written.name,
+      at,
+      action: written.action ? qualify(written.action, packRef) : "",
+      input: mapValues(written.input, (value, key) => template(value, [...at, "input", key], names)),
+      retry: written.retry ?? null,
+      timeout: field("timeout"),
+      permission_set_refs: field("permission_set_refs"),
+      worker_selector: field("worker_selector"),
+    };
+  }
+
+  function transitions(written: TaskSource, at: JsonPath): Transition[] {
+    const entry = (when: Json, targets: string[], here: JsonPath, publish: Assignment[] = []): Transition => ({
+      at: here,
+      when: condition(when, [...here, "when"], atEnd),
+      targets,
+      publish,
+    });
+    if (written.next) {
+      return written.next.map((each, index) =>
+        entry(
+          each.when,
+          each.do,
+          [...at, "next", index],
+          assignments(each.publish, [...at, "next", index, "publish"], atEnd),
+        ),
+      );
+    }
+    const older = { on_success: "succeeded()", on_failure: "failed()", on_timeout: "timed_out()", on_complete: null };
+    return [
+      entry("succeeded()", [], at, assignments(written.publish, [...at, "publish"], atEnd)),
+      ...Object.entries(older).map(([key, when]) => entry(when, written[key as keyof typeof older], [...at, key])),
+      ...written.decision
+        .map(
+          (each, index): Transition => ({
+            ...entry(each.when, each.next, [...at, "decision", index]),
+            decision: each.default || each.when === null ? "default" : "case",
+          }),
+        )
+        .sort((a, b) => Number(a.decision === "default") - Number(b.decision === "default")),
+    ];
+  }
+
+  const tasks = definition.tasks.map((written, index): Task => {
+    const at = ["tasks", index];
+    const field = (key: "delay" | "with_items" | "concurrency" | "batch_size"): Template =>
+      template(written[key], [...at, key]);
+    const parallel = written.type === "parallel";
+    const own = transitions(written, at);
+    return {
+      name: written.name,
+      at,
+      parallel,
+      calls: parallel
+        ? (written.tasks ?? []).map((each, position) => call(each, [...at, "tasks", position], usual))
+        : [call(written, at, written.with_items === null ? usual : [...usual, ...OF_AN_ITEM])],
+      when: condition(written.when, [...at, "when"], usual),
+      delay: field("delay"),
+      items: written.with_items === null ? undefined : field("with_items"),
+      concurrency: field("concurrency"),
+      batch_size: field("batch_size"),
+      stop_on_failure: written.stop_on_failure,
+      join: written.join ?? undefined,
+      transitions: own,
+      predecessors: [],
+      readsResult: own.some(({ when, publish }) =>
+        [when, ...publish.map(([, value]) => value)].some((each) => each.reads.some(([root]) => root === RESULT)),
+      ),
+    };
+  });
+  const byName = new Map(tasks.map((task) => [task.name, task]));
+  for (const task of tasks)
+    for (const target of new Set(task.transitions.flatMap(({ targets }) => targets)))
+      byName.get(target)?.predecessors.push(task.name);
+  const vars = assignments(definition.vars, ["vars"], usual);
+  const output = mapValues(definition.output_map, (value, key) => template(value, ["output_map", key]));
+  return { definition, vars, ordered: inOrder(tasks), tasks: byName, output, variables, reads };
+}
+
+export function callsOf({ tasks }: Graph): Call[] {
+  return [...tasks.values()].flatMap(({ calls }) => calls);
+}
+
+/** The permission sets that its author has named outright. */
+export function namedPermissionSets(graph: Graph): string[] {
+  const sources = graph.definition.tasks.flatMap((task) => [task, ...(task.tasks ?? [])]);
+  return sources
+    .flatMap(({ permission_set_refs }) => [permission_set_refs].flat())
+    .filter((ref): ref is string => typeof ref === "string" && !ref.includes("{{"));
+}

@@ -1,0 +1,81 @@
+import { and, eq, gte, isNotNull, sql } from "drizzle-orm";
+import type { Queryable } from "../../platform/db/connect.ts";
+import type { Execution } from "../executions/queries.ts";
+import { executions } from "../executions/tables.ts";
+import { packOf } from "../identity/access.ts";
+import { compileGraph } from "./graph.ts";
+import { workflowRuns } from "./tables.ts";
+
+const SHOWN_PER_TASK = 20;
+
+export interface TaskOverview {
+  name: string;
+  /** A task's status, or `pending` while it has not been reached. */
+  status: string;
+  reason: string | null;
+  /** The tasks that may follow it, and those that it did lead to. */
+  next: string[];
+  taken: string[];
+  due_at: Date | null;
+  started_at: Date | null;
+  finished_at: Date | null;
+  total: number;
+  ended: number;
+  failed: number;
+  executions: Pick<
+    Execution,
+    "id" | "action_ref" | "status" | "status_reason" | "attempt" | "started_at" | "finished_at" | "workflow_task"
+  >[];
+}
+
+/** A workflow's tasks in the order of its graph. Of many items, those that have not completed come first. */
+export async function tasksOf(db: Queryable, { id, action_ref, finished_at }: Execution): Promise<TaskOverview[]> {
+  const [run] = await db
+    .select({ definition: workflowRuns.definition, state: workflowRuns.state })
+    .from(workflowRuns)
+    .where(eq(workflowRuns.execution, id));
+  const graph = run && compileGraph(run.definition, packOf(action_ref));
+  if (!run || !graph) return [];
+  const rank =
+    sql<number>`row_number() over (partition by workflow_task->>'task_name' order by status = 'completed', id)`.as(
+      "rank",
+    );
+  const { status, status_reason, attempt, started_at, workflow_task } = executions;
+  const ranked = db
+    .select({
+      id: executions.id,
+      action_ref: executions.action_ref,
+      status,
+      status_reason,
+      attempt,
+      started_at,
+      finished_at: executions.finished_at,
+      workflow_task,
+      is_workflow: sql<boolean>`exists (select from workflow_runs where execution = executions.id)`.as("is_workflow"),
+      rank,
+    })
+    .from(executions)
+    .where(and(eq(executions.parent, id), gte(executions.id, run.state.first_child), isNotNull(workflow_task)))
+    .as("ranked");
+  const children = (await db.select().from(ranked).where(sql`rank <= ${SHOWN_PER_TASK}`).orderBy(ranked.id)).map(
+    ({ rank: _, ...child }) => child,
+  );
+  const time = (ms: number | undefined): Date | null => (ms === undefined ? null : new Date(ms));
+  return graph.ordered.map(({ name, calls, transitions }) => {
+    const state = run.state.tasks[name];
+    return {
+      name,
+      status: state?.status ?? (finished_at ? "skipped" : "pending"),
+      reason: state?.reason ?? null,
+      next: [...new Set(transitions.flatMap(({ targets }) => targets))],
+      taken: state?.to ?? [],
+      due_at: time(state?.status === "delayed" ? state.due : undefined),
+      started_at: time(state?.started),
+      finished_at: time(state?.finished),
+      total: state?.total ?? 0,
+      ended: state?.ended ?? 0,
+      failed: Object.values(state?.failures ?? {}).reduce((sum, count) => sum + count, 0),
+      executions: children.filter((child) => calls.some((call) => call.name === child.workflow_task?.task_name)),
+    };
+  });
+}

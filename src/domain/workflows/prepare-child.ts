@@ -1,0 +1,135 @@
+import * as v from "valibot";
+import type { Config } from "../../platform/config/settings.ts";
+import { invalid, messageOf, UserError } from "../../platform/errors.ts";
+import { type Json, type JsonObject, jsonEquals, mapValues } from "../../platform/json.ts";
+import { parseInput, refuseProblems } from "../../platform/shapes.ts";
+import { Labels, Names, qualify } from "../catalog/fields.ts";
+import { type Action, getRow, type Snapshot } from "../catalog/snapshot.ts";
+import type { WorkflowTask } from "../executions/plan.ts";
+import { prepareExecution, resuming, retryDelays } from "../executions/prepare.ts";
+import { packOf } from "../identity/access.ts";
+import { STANDARD_SET } from "../identity/delegation.ts";
+import type { Vault } from "../secrets/vault.ts";
+import { checkCodeInputs } from "./check.ts";
+import type { NewChild, StoredChild } from "./children.ts";
+import { type Graph, namedPermissionSets } from "./graph.ts";
+import type { Child } from "./progress.ts";
+
+/** The workflow's own execution. */
+export interface Caller {
+  id: number;
+  action_ref: string;
+  executor: number | null;
+  permission_set_refs: string[];
+  /** How many workflows it is inside. */
+  nesting: number;
+}
+
+export interface ChildContext {
+  snapshot: Snapshot;
+  vault: Vault;
+  config: Config;
+  graph: Graph;
+  caller: Caller;
+}
+
+export function qualifySet(ref: string, packRef: string): string {
+  return ref === STANDARD_SET ? ref : qualify(ref, packRef);
+}
+
+/** Data must not choose grants, so a template may pick only among sets that someone who holds them has handed over. */
+function permissionSets({ graph, caller }: ChildContext, action: Action, given: Json): string[] | null {
+  if (given === null) return null;
+  const own = (ref: string): string => qualifySet(ref, packOf(caller.action_ref));
+  const { permission_set_refs } = parseInput(v.object({ permission_set_refs: Names }), {
+    permission_set_refs: [given].flat(2).filter(Boolean),
+  });
+  const allowed = [
+    STANDARD_SET,
+    ...namedPermissionSets(graph).map(own),
+    ...caller.permission_set_refs,
+    ...action.default_execution_permission_set_refs,
+  ];
+  const [stray] = permission_set_refs.map(own).filter((ref) => !allowed.includes(ref));
+  if (stray)
+    throw invalid(
+      `A template may not give the permission set '${stray}'; add it to the workflow's default_execution_permission_set_refs`,
+    );
+  return permission_set_refs.map(own);
+}
+
+/** `earlier` is the same child in the run that this one resumes. */
+export function prepareChild(context: ChildContext, child: Child, earlier: StoredChild | undefined): NewChild {
+  const { snapshot, vault, config, caller } = context;
+  const { call, index } = child;
+  const workflow_task: WorkflowTask = {
+    workflow_execution: caller.id,
+    task_name: call.name,
+    task_index: index,
+    nesting: caller.nesting + 1,
+  };
+  const common = { workflow_task, original_execution: null, action_ref: call.action };
+  const failed = (reason: string): NewChild => ({
+    ...common,
+    config: {},
+    status: "failed",
+    reason,
+    result: { succeeded: false, error: reason },
+  });
+  if ("error" in child) return failed(child.error);
+  try {
+    const action = getRow(snapshot, "actions", call.action);
+    const parameters = mapValues(child.input, ({ value }) => value);
+    if (action.workflow && workflow_task.nesting >= config["limits.workflow_depth"])
+      return failed(`Workflows may be nested ${config["limits.workflow_depth"]} deep at most (limits.workflow_depth)`);
+    // The action may have changed since the workflow was loaded.
+    const written = writtenInput(context.graph, call.name);
+    refuseProblems(
+      checkCodeInputs(
+        call,
+        action.param_schema,
+        snapshot.actions.get(caller.action_ref)?.param_schema ?? null,
+        written,
+      ),
+    );
+    const run = prepareExecution(snapshot, vault, action, {
+      parameters,
+      madeFromSecrets: mapValues(child.input, ({ secrets }) => secrets),
+      timeout_seconds: child.timeout,
+      defaultTimeout: config["worker.task_timeout"],
+      permission_set_refs: permissionSets(context, action, child.permission_set_refs),
+      ...parseInput(v.object({ worker_selector: v.nullable(Labels) }), { worker_selector: child.worker_selector }),
+      executor: caller.executor,
+    });
+    // An item is known by its input, since the list may have changed.
+    const same =
+      earlier?.action_ref === call.action && (index === null || jsonEquals(earlier.config, run.config))
+        ? earlier
+        : undefined;
+    if (same?.status === "completed") {
+      return {
+        ...common,
+        original_execution: same.id,
+        config: same.config,
+        status: "completed",
+        reason: `Kept from execution ${same.id}`,
+        result: same.result ?? {},
+      };
+    }
+    const plan = { ...run.plan, called_by: caller.action_ref };
+    return {
+      workflow_task,
+      original_execution: same?.id ?? null,
+      run: { ...resuming(run, same?.id), plan, retry_delays: call.retry ? retryDelays(call.retry) : run.retry_delays },
+    };
+  } catch (error) {
+    if (error instanceof UserError) return failed(messageOf(error));
+    throw error;
+  }
+}
+
+export function writtenInput({ definition }: Graph, name: string): JsonObject {
+  return (
+    definition.tasks.flatMap((task) => [task, ...(task.tasks ?? [])]).find((each) => each.name === name)?.input ?? {}
+  );
+}

@@ -1,0 +1,209 @@
+import { ExpressionError } from "../../expression/error.ts";
+import type { Scope } from "../../expression/evaluate.ts";
+import { kindOf } from "../../expression/values.ts";
+import { type Json, type JsonObject, mapValues } from "../../platform/json.ts";
+import type { FinalStatus } from "../executions/plan.ts";
+import { MASK, Masker } from "../secrets/masker.ts";
+import { arrivalAt } from "./arrival.ts";
+import { type Call, type Graph, RESULT, type Task } from "./graph.ts";
+import { MAX_ITEMS, NUMBERS } from "./numbers.ts";
+import type { RunScope, Traced } from "./scope.ts";
+import { hasFailed, isLive, type RunState, type TaskState } from "./state.ts";
+
+// What happens next in a workflow. It reads no database and no clock.
+
+/** One child execution to create, or why it cannot be. */
+export type Child = { call: Call; index: number | null } & (
+  | { input: Record<string, Traced>; timeout: number | undefined; permission_set_refs: Json; worker_selector: Json }
+  | { error: string }
+);
+
+export interface Step {
+  starts: { task: Task; children: Child[] }[];
+  /** Set when the workflow has ended. */
+  outcome?: { status: FinalStatus; reason: string | null; result: JsonObject };
+}
+
+function orError<T>(work: () => T): T | { error: string } {
+  try {
+    return work();
+  } catch (error) {
+    if (error instanceof ExpressionError) return { error: error.message };
+    throw error;
+  }
+}
+
+function childOf(
+  call: Call,
+  index: number | null,
+  scope: RunScope,
+  local: Scope = {},
+  itemSecrets: Json[] = [],
+): Child {
+  const plain = (key: "timeout" | "permission_set_refs" | "worker_selector"): Json =>
+    scope.render(call[key], local).value;
+  const rendered = orError(() => ({
+    input: mapValues(call.input, (template) => scope.render(template, local, itemSecrets)),
+    timeout: NUMBERS.timeout(plain("timeout")),
+    permission_set_refs: plain("permission_set_refs"),
+    worker_selector: plain("worker_selector"),
+  }));
+  return { call, index, ...rendered };
+}
+
+function childrenOf(task: Task, scope: RunScope): { children: Child[]; concurrency: number } {
+  const [call] = task.calls as [Call];
+  const found = orError(() => {
+    const concurrency =
+      NUMBERS.concurrency(scope.render(task.concurrency).value) ?? (task.parallel ? task.calls.length : 1);
+    if (!task.items)
+      return {
+        concurrency,
+        children: task.calls.map((each, index) => childOf(each, task.parallel ? index : null, scope)),
+      };
+    const { value: list, secrets } = scope.render(task.items);
+    if (!Array.isArray(list)) throw new ExpressionError(`with_items must give a list, not ${kindOf(list)}`);
+    const size = NUMBERS.batch_size(scope.render(task.batch_size).value);
+    const items = size
+      ? Array.from({ length: Math.ceil(list.length / size) }, (_, index) =>
+          list.slice(index * size, (index + 1) * size),
+        )
+      : list;
+    if (items.length > MAX_ITEMS)
+      throw new ExpressionError(`with_items may make ${MAX_ITEMS} executions at most; group the items with batch_size`);
+    return { concurrency, children: items.map((item, index) => childOf(call, index, scope, { item, index }, secrets)) };
+  });
+  return "error" in found ? { concurrency: 1, children: [{ call, index: null, ...found }] } : found;
+}
+
+function endedAs({ failures }: TaskState): TaskState["status"] {
+  const kinds = Object.keys(failures);
+  if (kinds.length === 0) return "completed";
+  return kinds.length === 1 && (kinds[0] === "timeout" || kinds[0] === "cancelled") ? kinds[0] : "failed";
+}
+
+function takeTransitions(task: Task, state: TaskState, scope: RunScope): void {
+  const { status } = state;
+  const local = {
+    [RESULT]: scope.resultOf(task.name),
+    "succeeded()": status === "completed",
+    "timed_out()": status === "timeout",
+    "failed()": status === "failed" || status === "cancelled",
+  };
+  let decided = false;
+  const targets = new Set<string>();
+  for (const { when, decision, publish, targets: own } of task.transitions) {
+    if ((decision === "default" && (decided || status !== "completed")) || !scope.holds(when, local)) continue;
+    decided ||= decision === "case";
+    for (const [name, template] of publish) scope.assign(name, template, local);
+    for (const target of own) targets.add(target);
+  }
+  state.to = [...targets];
+}
+
+/** A value that was made from a secret and no longer holds it could still give it away. */
+function masked({ value, secrets }: Traced): Json {
+  const masker = new Masker(secrets);
+  return secrets.length === 0 ? value : masker.appearsIn(value) ? masker.value(value) : MASK;
+}
+
+function outcomeOf(graph: Graph, { tasks, stopping }: RunState, scope: RunScope): Step["outcome"] {
+  const failure = (status: FinalStatus, reason: string): Step["outcome"] => ({
+    status,
+    reason,
+    result: { succeeded: false, error: reason },
+  });
+  if (stopping) return failure(stopping.status, stopping.reason);
+  const started = (name: string): boolean => tasks[name] !== undefined && tasks[name].status !== "skipped";
+  const unhandled = graph.ordered.filter(({ name }) => hasFailed(tasks[name]) && !tasks[name]?.to.some(started));
+  const verb = (name: string): string =>
+    ({ timeout: "timed out", cancelled: "was cancelled" })[tasks[name]?.status as "timeout"] ?? "failed";
+  if (unhandled.length > 0)
+    return failure(
+      "failed",
+      unhandled
+        .slice(0, 5)
+        .map(({ name }) => `The task ${name} ${verb(name)}: ${tasks[name]?.reason}`)
+        .join(". "),
+    );
+  const output = orError(() => ({ values: mapValues(graph.output, (template) => masked(scope.render(template))) }));
+  return "error" in output
+    ? failure("failed", output.error)
+    : { status: "completed", reason: null, result: { ...output.values, succeeded: true } };
+}
+
+export function beginRun(graph: Graph, scope: RunScope, started: number, first_child: number): RunState {
+  const failure = orError(() => {
+    for (const [name, template] of graph.vars) scope.assign(name, template);
+  });
+  return {
+    started,
+    first_child,
+    tasks: {},
+    stopping: failure ? { status: "failed", reason: failure.error } : undefined,
+  };
+}
+
+/** Whether `progress` would do more than it did last time. While items are being worked through, it would not. */
+export function needsProgress({ tasks }: RunState, now: number): boolean {
+  return Object.values(tasks).some(
+    (task) =>
+      (task?.status === "running" && task.ended === task.total) ||
+      (task?.status === "delayed" && (task.due ?? 0) <= now),
+  );
+}
+
+/** Moves `state` and the scope's variables on as far as they go. One pass does, since each task comes after its predecessors. */
+export function progress(graph: Graph, run: RunState, scope: RunScope, now: number): Step {
+  const starts: Step["starts"] = [];
+  const fresh = { from: [], to: [], total: 0, released: 0, ended: 0, concurrency: 1 };
+
+  function reach(task: Task): TaskState | undefined {
+    const arrival = arrivalAt(task, run);
+    if (arrival.verdict === "wait") return undefined;
+    if (arrival.verdict === "skip")
+      return { ...fresh, failures: {}, status: "skipped", reason: arrival.reason, blockers: arrival.blockers };
+    const { from } = arrival;
+    if (!scope.holds(task.when))
+      return { ...fresh, failures: {}, from, status: "skipped", reason: "Its when did not hold" };
+    return {
+      ...fresh,
+      failures: {},
+      from,
+      status: "delayed",
+      due: now + 1000 * (NUMBERS.delay(scope.render(task.delay).value) ?? 0),
+    };
+  }
+
+  function advance(task: Task): void {
+    const state = run.tasks[task.name] ?? (run.stopping ? undefined : reach(task));
+    if (!state) return;
+    run.tasks[task.name] = state;
+    if (state.status === "delayed" && !run.stopping && (state.due ?? 0) <= now) {
+      const { children, concurrency } = childrenOf(task, scope);
+      Object.assign(state, { status: "running", started: now, total: children.length, concurrency });
+      starts.push({ task, children });
+      if (children.length === 0) scope.setResult(task.name, { succeeded: true, items: [] });
+    }
+    if (state.status !== "running" || state.ended < state.total) return;
+    Object.assign(state, { status: endedAs(state), finished: now });
+    if (!run.stopping) takeTransitions(task, state, scope);
+  }
+
+  for (const task of graph.ordered) {
+    const failure = orError(() => advance(task));
+    if (failure) run.stopping ??= { status: "failed", reason: `At the task ${task.name}: ${failure.error}` };
+  }
+  const live = Object.values(run.tasks).filter((state): state is TaskState => isLive(state));
+  // A stopping workflow creates no more children, also of a task that began earlier in this pass.
+  for (const state of run.stopping ? live : []) {
+    const cutShort = state.status === "delayed" || state.total > state.released;
+    if (cutShort)
+      [state.total, state.failures.cancelled] = [
+        state.released,
+        (state.failures.cancelled ?? 0) + Math.max(1, state.total - state.released),
+      ];
+    if (state.ended === state.total) Object.assign(state, { status: endedAs(state), finished: now });
+  }
+  return { starts: run.stopping ? [] : starts, outcome: live.some(isLive) ? undefined : outcomeOf(graph, run, scope) };
+}

@@ -1,0 +1,47 @@
+import type { Problem } from "../../expression/template.ts";
+import { didYouMean } from "../../platform/text.ts";
+import type { Definitions, Draft } from "../catalog/snapshot.ts";
+import { fieldsOf } from "../schemas/fields.ts";
+import { checkCodeInputs } from "./check.ts";
+import { callsOf, type Graph } from "./graph.ts";
+import { writtenInput } from "./prepare-child.ts";
+
+/** Holds a graph against the actions that it calls. One of another pack may just not be installed yet. */
+export function checkCalls(
+  graph: Graph,
+  own: Pick<Draft<"actions">, "ref" | "pack_ref" | "param_schema">,
+  { actions }: Definitions,
+): { errors: Problem[]; warnings: Problem[] } {
+  const [errors, warnings]: [Problem[], Problem[]] = [[], []];
+  for (const call of callsOf(graph).filter(({ action }) => action !== "")) {
+    const action = call.action === own.ref ? own : actions.get(call.action);
+    if (!action) {
+      const inPack = call.action.startsWith(`${own.pack_ref}.`);
+      const message = inPack
+        ? `the pack does not define '${call.action}'`
+        : `'${call.action}' is not installed, so this cannot work until it is`;
+      (inPack ? errors : warnings).push({
+        path: [...call.at, "action"],
+        message: message + didYouMean(call.action, actions.keys()),
+      });
+      continue;
+    }
+    errors.push(...checkCodeInputs(call, action.param_schema, own.param_schema, writtenInput(graph, call.name)));
+    const declared = fieldsOf(action.param_schema).map(([name]) => name);
+    for (const name of Object.keys(call.input).filter((each) => !declared.includes(each) && didYouMean(each, declared)))
+      warnings.push({
+        path: [...call.at, "input", name],
+        message: `${call.action} declares no such parameter${didYouMean(name, declared)}`,
+      });
+  }
+  const parameters = fieldsOf(own.param_schema).map(([name]) => name);
+  for (const {
+    path: [root, name],
+    at,
+  } of graph.reads) {
+    const hint =
+      root === "parameters" && typeof name === "string" && !parameters.includes(name) && didYouMean(name, parameters);
+    if (hint) warnings.push({ path: at, message: `the workflow declares no parameter '${name}'${hint}` });
+  }
+  return { errors, warnings };
+}

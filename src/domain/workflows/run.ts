@@ -1,0 +1,260 @@
+import { createHash } from "node:crypto";
+import { setImmediate as nextTurn } from "node:timers/promises";
+import { type JsonObject, parseJson, stringifyJson } from "../../platform/json.ts";
+import type { FinalStatus } from "../executions/plan.ts";
+import { HELD_BACK } from "../executions/tables.ts";
+import {
+  childrenOfTasks,
+  insertChildren,
+  type NewChild,
+  type StoredChild,
+  shelveChildren,
+  takeShelved,
+} from "./children.ts";
+import { compileGraph, type Graph, TASK_ROOTS, type Task } from "./graph.ts";
+import type { HeldRow, Ledger } from "./ledger.ts";
+import { prepareChild } from "./prepare-child.ts";
+import { beginRun, type Child, needsProgress, progress } from "./progress.ts";
+import { RunScope, resultView, type Traced } from "./scope.ts";
+import { noteEnding, type RunState, roomFor, type TaskState } from "./state.ts";
+import { surroundingsOf } from "./surroundings.ts";
+
+/** How a child of the workflow ended. */
+export interface ChildEnd {
+  task_name: string;
+  task_index: number | null;
+  status: FinalStatus;
+  reason: string;
+}
+
+const MAX_INPUT_BYTES = 256 * 1024 * 1024;
+const MOST_CACHED = 500;
+/** Only spares compiling: a graph is a function of its digest. */
+const graphs = new Map<string, Graph>();
+
+function graphOf(digest: string, definition: JsonObject, packRef: string): Graph {
+  const graph = graphs.get(digest) ?? compileGraph(definition, packRef);
+  if (!graph) throw new Error("a stored workflow cannot be read");
+  if (graphs.size >= MOST_CACHED) graphs.clear();
+  graphs.set(digest, graph);
+  return graph;
+}
+
+/** One workflow's execution, within one transaction: reads its state, applies `progress`, and writes back what follows. */
+export class WorkflowRun {
+  readonly graph: Graph;
+  readonly state: RunState;
+  private readonly ledger: Ledger;
+  private readonly row: HeldRow;
+  private scope: RunScope | undefined;
+
+  static async begin(ledger: Ledger, row: HeldRow): Promise<WorkflowRun> {
+    const { sql, now } = ledger;
+    const { workflow: definition = {}, pack_ref } = await ledger.planOf(row.id);
+    const text = stringifyJson(definition);
+    const digest = createHash("sha256").update(`${pack_ref} ${text}`).digest("base64url");
+    const [last] = await sql<
+      { id: number }[]
+    >`select coalesce(max(id), 0) as id from executions where parent = ${row.id}`;
+    const run = new WorkflowRun(ledger, row, graphOf(digest, definition, pack_ref), {
+      started: now,
+      first_child: 0,
+      tasks: {},
+    });
+    Object.assign(run.state, beginRun(run.graph, await run.openScope([]), now, (last?.id ?? 0) + 1));
+    await sql`
+      insert into workflow_runs (execution, definition, digest, state, variables) values (${row.id}, ${text}::json, ${digest}, '{}', '')
+      on conflict (execution) do nothing`;
+    return run;
+  }
+
+  static async load(ledger: Ledger, row: HeldRow): Promise<WorkflowRun> {
+    const { sql } = ledger;
+    const [{ digest, state } = { digest: "", state: "{}" }] = await sql<
+      { digest: string; state: string }[]
+    >`select digest, state from workflow_runs where execution = ${row.id}`;
+    const plan = graphs.has(digest) ? undefined : await ledger.planOf(row.id);
+    return new WorkflowRun(
+      ledger,
+      row,
+      graphs.get(digest) ?? graphOf(digest, plan?.workflow ?? {}, plan?.pack_ref ?? ""),
+      JSON.parse(state),
+    );
+  }
+
+  private constructor(ledger: Ledger, row: HeldRow, graph: Graph, state: RunState) {
+    [this.ledger, this.row, this.graph, this.state] = [ledger, row, graph, state];
+  }
+
+  noteEnd({ task_name, task_index, status, reason }: ChildEnd): void {
+    const task =
+      this.graph.tasks.get(task_name) ??
+      this.graph.ordered.find(({ calls }) => calls.some(({ name }) => name === task_name));
+    const state = task && this.state.tasks[task.name];
+    const which = task?.parallel ? `${task_name}: ` : task_index === null ? "" : `item ${task_index}: `;
+    if (task && state) noteEnding(state, status, which + reason, task.stop_on_failure);
+  }
+
+  /** With `always`, it does not first ask whether any task has ended. */
+  async advance(always: boolean): Promise<void> {
+    const { ledger, graph, state, row } = this;
+    const { sql, now } = ledger;
+    for (let due = always; due || needsProgress(state, now); due = false) {
+      const scope = this.scope ?? (await this.openScope(await this.storedVariables()));
+      await this.loadResults(scope);
+      const { starts, outcome } = progress(graph, state, scope, now);
+      if (outcome) {
+        await this.save();
+        return ledger.endOwn(row, outcome);
+      }
+      for (const { task, children } of starts) await this.start(task, children);
+    }
+    for (const [name, task] of Object.entries(state.tasks)) {
+      const room = task && !state.stopping ? roomFor(task) : 0;
+      if (!task || room === 0) continue;
+      const children = await takeShelved(sql, row.id, name, task.shelf ?? 0, room);
+      task.shelf = (children.at(-1)?.workflow_task.task_index ?? 0) + 1;
+      await this.create(task, children);
+    }
+    await this.save();
+    if (!this.scope) return;
+    const times = Object.values(state.tasks).flatMap((task) => (task?.status === "delayed" && task.due) || []);
+    const deadline = state.timed_out ? Date.parse(HELD_BACK) : state.started + row.timeout_seconds * 1000;
+    await ledger.wakeAt(row.id, Math.min(deadline, ...times));
+  }
+
+  private async save(): Promise<void> {
+    const { sql, vault } = this.ledger;
+    const variables = this.scope ? vault.seal([...this.scope.variables]) : null;
+    await sql`update workflow_runs set state = ${stringifyJson(this.state)}::json, variables = coalesce(${variables}, variables) where execution = ${this.row.id}`;
+  }
+
+  private async storedVariables(): Promise<[string, Traced][]> {
+    const [row] = await this.ledger.sql<
+      { variables: string }[]
+    >`select variables from workflow_runs where execution = ${this.row.id}`;
+    return row ? this.ledger.vault.open(row.variables) : [];
+  }
+
+  private async openScope(variables: [string, Traced][]): Promise<RunScope> {
+    const { sql, snapshot, vault, now } = this.ledger;
+    const { id, pack_ref } = this.row;
+    const [stored] = await sql<
+      { config: string; secrets: string | null }[]
+    >`select config, secrets from executions where id = ${id}`;
+    const run = {
+      id,
+      pack_ref,
+      config: parseJson(stored?.config ?? "{}") as JsonObject,
+      secrets: stored?.secrets ?? null,
+      started: this.state.started,
+    };
+    this.scope = new RunScope(surroundingsOf(snapshot, vault, this.graph, run, now), variables);
+    return this.scope;
+  }
+
+  /** Only those that some expression reads. */
+  private async loadResults(scope: RunScope): Promise<void> {
+    const { graph, state } = this;
+    const read = new Set(
+      graph.reads
+        .flatMap(({ path: [root, name] }) => (TASK_ROOTS.includes(String(root)) ? [name ?? "*"] : []))
+        .map(String),
+    );
+    const wanted = graph.ordered.filter(({ name, calls, readsResult }) => {
+      const task = state.tasks[name];
+      if (task?.started === undefined || task.ended < task.total || scope.resultOf(name) !== null) return false;
+      return (
+        (readsResult && task.status === "running") ||
+        ["*", name, ...calls.map((call) => call.name)].some((each) => read.has(each))
+      );
+    });
+    if (wanted.length === 0) return;
+    const children = await childrenOfTasks(
+      this.ledger.sql,
+      this.row.id,
+      state.first_child,
+      wanted.flatMap(({ calls }) => calls.map(({ name }) => name)),
+    );
+    if (!children)
+      state.stopping ??= {
+        status: "failed",
+        reason: "The results that its expressions read add up to more than 128 MiB; have the actions print less",
+      };
+    const resultOf = ({ result }: StoredChild): JsonObject => result ?? { succeeded: false };
+    for (const { name, calls, parallel, items } of wanted) {
+      const own = (children ?? []).filter(({ workflow_task }) =>
+        calls.some((call) => call.name === workflow_task.task_name),
+      );
+      const { failures = {}, reason = null } = state.tasks[name] ?? {};
+      const succeeded = Object.keys(failures).length === 0;
+      if (parallel) for (const child of own) scope.setResult(child.workflow_task.task_name, resultOf(child));
+      const all = (): JsonObject => ({
+        succeeded,
+        ...(succeeded ? {} : { error: reason }),
+        items: own.map((child) => resultView(resultOf(child))),
+      });
+      scope.setResult(name, parallel || items || !own[0] ? all() : resultOf(own[0]));
+    }
+  }
+
+  /** A result is kept only if everything that led to the task was kept too. */
+  private async earlierChildren(task: Task, state: TaskState): Promise<Map<string, StoredChild>> {
+    const { sql } = this.ledger;
+    const { resume_from } = this.row;
+    if (!resume_from || !state.from.every((name) => this.state.tasks[name]?.kept)) return new Map();
+    const children = await childrenOfTasks(
+      sql,
+      resume_from,
+      0,
+      task.calls.map(({ name }) => name),
+    );
+    return new Map(
+      children
+        ?.sort((a, b) => a.id - b.id)
+        .map((child) => [`${child.workflow_task.task_name} ${child.workflow_task.task_index}`, child]),
+    );
+  }
+
+  private async start(task: Task, wanted: Child[]): Promise<void> {
+    const { sql, snapshot, vault, config } = this.ledger;
+    const state = this.state.tasks[task.name] as TaskState;
+    const context = { snapshot, vault, config, graph: this.graph, caller: this.row };
+    const earlier = await this.earlierChildren(task, state);
+    let children: NewChild[] = [];
+    let bytes = 0;
+    for (const child of wanted) {
+      const prepared = prepareChild(context, child, earlier.get(`${child.call.name} ${child.index}`));
+      bytes += wanted.length > 1 ? stringifyJson(prepared).length : 0;
+      if (bytes > MAX_INPUT_BYTES) {
+        const error = "The inputs of a task's items may add up to 256 MiB at most; give each only its own part";
+        children = [prepareChild(context, { call: child.call, index: null, error }, undefined)];
+        break;
+      }
+      // Heartbeats must get through meanwhile, and PostgreSQL must not take the transaction for abandoned.
+      if (children.push(prepared) % 2000 === 0) await nextTurn().then(() => sql`select 1`);
+    }
+    state.total = children.length;
+    state.kept =
+      Boolean(this.row.resume_from) &&
+      state.from.every((name) => this.state.tasks[name]?.kept) &&
+      children.every((child) => "status" in child && child.status === "completed");
+    const [final, waiting] = [
+      children.filter((child) => !("run" in child)),
+      children.filter((child) => "run" in child),
+    ];
+    await this.create(state, final);
+    for (const child of final) if ("status" in child) this.noteEnd({ ...child, ...child.workflow_task });
+    const room = roomFor(state);
+    await this.create(state, waiting.slice(0, room));
+    if (state.total > state.released) await shelveChildren(sql, this.row.id, task.name, waiting.slice(room));
+  }
+
+  private async create(task: TaskState, children: NewChild[]): Promise<void> {
+    task.released += children.length;
+    this.ledger.created(
+      await insertChildren(this.ledger.sql, this.row, children),
+      children.some((child) => "run" in child && child.run.plan.engine),
+    );
+  }
+}

@@ -1,0 +1,32 @@
+import { integer, pgTable, primaryKey, text } from "drizzle-orm/pg-core";
+import { int8, json } from "../../platform/db/columns.ts";
+import type { JsonObject } from "../../platform/json.ts";
+import { executionQueue, executions } from "../executions/tables.ts";
+import type { RunState } from "./state.ts";
+
+/** One row for each execution of a workflow that has started. */
+export const workflowRuns = pgTable("workflow_runs", {
+  execution: int8()
+    .primaryKey()
+    .references(() => executions.id, { onDelete: "cascade" }),
+  /** The graph that it started with. */
+  definition: json().$type<JsonObject>().notNull(),
+  digest: text().notNull(),
+  state: json().$type<RunState>().notNull(),
+  /** Sealed, since they may be made from secrets. */
+  variables: text().notNull(),
+});
+
+/** Children that are worked out and wait for their turn under the task's `concurrency`. Taking one costs the same however many there are. */
+export const workflowItems = pgTable(
+  "workflow_items",
+  {
+    workflow: int8()
+      .notNull()
+      .references(() => executionQueue.execution, { onDelete: "cascade" }),
+    task: text().notNull(),
+    position: integer().notNull(),
+    child: json().notNull(),
+  },
+  (table) => [primaryKey({ columns: [table.workflow, table.task, table.position] })],
+);

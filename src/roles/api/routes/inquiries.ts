@@ -1,0 +1,179 @@
+import * as v from "valibot";
+import { secretsKnownTo } from "../../../domain/executions/masks.ts";
+import { wakeExecutors } from "../../../domain/executions/news.ts";
+import { getExecution, targetOf } from "../../../domain/executions/queries.ts";
+import { demand, type Principal, packOf, type Target } from "../../../domain/identity/access.ts";
+import { getIdentity } from "../../../domain/identity/identities.ts";
+import { answer } from "../../../domain/inquiries/ask.ts";
+import { announceInquiries } from "../../../domain/inquiries/news.ts";
+import { createInquiry, getInquiry, type Inquiry, listInquiries } from "../../../domain/inquiries/queries.ts";
+import { INQUIRY_STATUSES, inquiries } from "../../../domain/inquiries/tables.ts";
+import { withDefaults } from "../../../domain/schemas/fields.ts";
+import { validateValues } from "../../../domain/schemas/validate.ts";
+import { Masker } from "../../../domain/secrets/masker.ts";
+import { conduct } from "../../../domain/workflows/conduct.ts";
+import { invalid, UserError } from "../../../platform/errors.ts";
+import { stringifyJson } from "../../../platform/json.ts";
+import { AnyObject, Id, keyword, parseInput, refuseProblems, shortText } from "../../../platform/shapes.ts";
+import { historyPageFields, historyReply, pageRequest } from "../paging.ts";
+import { type Api, type Call, NumberText, type Route, route, TimeText } from "../route.ts";
+import { flag, integer, nullable, paged, rowShape, single, text, without } from "../shapes.ts";
+
+const HIDDEN = ["awaited", "announced", "depth"] as const;
+const MAX_RESPONSE_BYTES = 1024 * 1024;
+const shape = rowShape("Inquiry", inquiries, HIDDEN, {
+  created_by_execution: integer,
+  workflow_execution: nullable(integer),
+  action_ref: text,
+  assigned_to_login: nullable(text),
+  responded_by_login: nullable(text),
+  has_response: flag,
+});
+const Reference = v.optional(NumberText);
+const Status = keyword(INQUIRY_STATUSES);
+const ListQuery = v.object({
+  ...historyPageFields,
+  status: v.optional(Status),
+  execution: Reference,
+  assigned_to: Reference,
+  offset: Reference,
+  limit: v.optional(v.pipe(NumberText, v.minValue(1))),
+});
+
+function view(inquiry: Inquiry): object {
+  return {
+    ...without(inquiry, HIDDEN),
+    created_by_execution: inquiry.execution,
+    has_response: inquiry.response !== null,
+  };
+}
+
+export function inquiryTarget({ id, action_ref, assigned_to }: Inquiry): Target {
+  return { id, ref: action_ref, pack_ref: packOf(action_ref), owner_identity: assigned_to };
+}
+
+function tooLate({ id, status, responded_by_login }: Inquiry): UserError {
+  const how = {
+    responded: `was already answered by ${responded_by_login ?? "a script"}`,
+    cancelled: "was cancelled",
+    timeout: "has timed out",
+    pending: "has timed out",
+  };
+  return new UserError("BAD_REQUEST", `Inquiry ${id} ${how[status]}`);
+}
+
+export function inquiryRoutes(api: Api): Route[] {
+  const { db, vault, link } = api;
+
+  /** Neither the execution that asks, nor anything that it started, was started by, or shares a workflow with. */
+  async function refuseOwnRun({ execution: own }: Principal, inquiry: Inquiry): Promise<void> {
+    if (!own) return;
+    const [callers = [], askers = []] = await Promise.all(
+      [own.id, inquiry.execution].map(async (id) => (await targetOf(db, await getExecution(db, id))).lineage),
+    );
+    if (callers.some((id) => askers.includes(id)))
+      throw new UserError("FORBIDDEN", "The run that asks cannot answer itself");
+  }
+
+  const list = (path: string, summary: string, fixed: (call: Call) => object): Route =>
+    route(`GET ${path}`, "inquiries:read", {
+      summary,
+      query: ListQuery,
+      reply: paged(shape),
+      handle: async (call) => {
+        const { limit, offset, ...query } = call.query;
+        const page = pageRequest({ page_size: limit, ...query });
+        const rows = await listInquiries(
+          db,
+          call.caller,
+          { ...query, ...fixed(call) },
+          { ...page, offset: offset ?? page.offset },
+        );
+        return historyReply(page, rows, view);
+      },
+    });
+
+  return [
+    list("inquiries", "List questions to people, newest first", () => ({})),
+    list("inquiries/status/{status}", "List the inquiries in one status", ({ param }) =>
+      parseInput(v.object({ status: Status }), { status: param("status") }),
+    ),
+    list("executions/{id}/inquiries", "List the inquiries of an execution, or of a workflow's tasks", ({ id }) => ({
+      execution: id(),
+    })),
+    route("GET inquiries/{id}", "inquiries:read", {
+      summary: "Show an inquiry",
+      reply: single(shape),
+      handle: async ({ caller, id }) => {
+        const inquiry = await getInquiry(db, id());
+        demand(caller, "inquiries:read", inquiryTarget(inquiry));
+        return { data: view(inquiry) };
+      },
+    }),
+    route("POST inquiries", "inquiries:create", {
+      summary: "Ask a person on behalf of an execution, which goes on and looks for the answer itself",
+      body: v.object({
+        execution: v.nullish(Id),
+        prompt: shortText(20_000),
+        response_schema: v.nullish(AnyObject, null),
+        assigned_to: v.nullish(v.union([Id, shortText()])),
+        timeout_at: v.nullish(TimeText),
+      }),
+      status: 201,
+      reply: single(shape),
+      handle: async ({ caller, body: { prompt, response_schema, assigned_to: who, timeout_at, ...body } }) => {
+        const asking = body.execution ?? caller.execution?.id;
+        if (!asking) throw invalid("execution: is required");
+        const { id: execution, action_ref } = await getExecution(db, asking);
+        demand(caller, "inquiries:create", { ref: action_ref, pack_ref: packOf(action_ref) });
+        // Otherwise a script could ask in another's name, and then answer.
+        if (caller.execution && caller.execution.id !== execution)
+          throw new UserError("FORBIDDEN", "A script may ask only for its own execution");
+        const assigned_to = who
+          ? (await getIdentity(db, typeof who === "number" ? { id: who } : { login: who })).id
+          : null;
+        const masker = new Masker(caller.execution ? await secretsKnownTo(db, vault, execution) : []);
+        const id = await createInquiry(db, {
+          execution,
+          prompt: masker.text(prompt),
+          response_schema,
+          assigned_to,
+          timeout_at: timeout_at ? new Date(timeout_at) : null,
+        });
+        announceInquiries(link, [{ id, created_by_execution: execution, status: "pending" }]);
+        wakeExecutors(link, true);
+        return { data: view(await getInquiry(db, id)) };
+      },
+    }),
+    route("POST inquiries/{id}/respond", "inquiries:respond", {
+      summary: "Answer an inquiry",
+      body: v.object({ response: AnyObject }),
+      reply: single(shape),
+      handle: async ({ caller, id, body }) => {
+        const inquiry = await getInquiry(db, id());
+        demand(caller, "inquiries:respond", inquiryTarget(inquiry));
+        await refuseOwnRun(caller, inquiry);
+        if (inquiry.assigned_to !== null && inquiry.assigned_to !== caller.identity)
+          throw new UserError(
+            "FORBIDDEN",
+            `Only ${inquiry.assigned_to_login ?? "its assignee, who has been deleted,"} may answer this inquiry`,
+          );
+        if (inquiry.status !== "pending") throw tooLate(inquiry);
+        const response = withDefaults(inquiry.response_schema, body.response);
+        if (stringifyJson(response).length > MAX_RESPONSE_BYTES) throw invalid("response: may take 1 MiB at most");
+        refuseProblems(
+          validateValues(inquiry.response_schema, response).map(({ path, message }) => ({
+            path: ["response", ...path],
+            message,
+          })),
+        );
+        const won = await conduct(api, link, [inquiry.execution], (ledger) =>
+          answer(ledger, inquiry.id, response, caller),
+        );
+        const after = await getInquiry(db, inquiry.id);
+        if (!won) throw tooLate(after);
+        return { data: view(after) };
+      },
+    }),
+  ];
+}

@@ -1,0 +1,173 @@
+import fc from "fast-check";
+import { expect, test } from "vitest";
+import { checkGraph } from "../../src/domain/workflows/check.ts";
+import { beginRun, needsProgress, progress } from "../../src/domain/workflows/progress.ts";
+import { RunScope } from "../../src/domain/workflows/scope.ts";
+import { noteEnding, roomFor } from "../../src/domain/workflows/state.ts";
+
+const HOLDS = {
+  "succeeded()": (status) => status === "completed",
+  "failed()": (status) => status === "failed",
+  "timed_out()": (status) => status === "timeout",
+  true: () => true,
+  false: () => false,
+};
+
+/** Edges go only to later tasks, and the file lists the tasks in any order. */
+const graphs = fc
+  .array(
+    fc.record({
+      edges: fc.array(
+        fc.tuple(fc.constantFrom("succeeded()", "succeeded()", "true", ...Object.keys(HOLDS)), fc.nat(9)),
+        { maxLength: 3 },
+      ),
+      join: fc.option(fc.nat(5)),
+      items: fc.option(fc.nat(4), { freq: 2 }),
+      concurrency: fc.integer({ min: 1, max: 3 }),
+      delay: fc.constantFrom(0, 0, 5),
+      outcome: fc.constantFrom("completed", "completed", "completed", "failed", "timeout"),
+      place: fc.nat(),
+    }),
+    { minLength: 1, maxLength: 10, size: "max" },
+  )
+  .map((drawn) => {
+    const specs = drawn.map((spec, index) => ({
+      ...spec,
+      name: `t${index}`,
+      outcome: spec.items === 0 ? "completed" : spec.outcome,
+      edges:
+        index === drawn.length - 1
+          ? []
+          : spec.edges.map(([when, step]) => [when, `t${index + 1 + (step % (drawn.length - index - 1))}`]),
+    }));
+    return specs.map((spec) => {
+      const before = specs
+        .filter(({ edges }) => edges.some(([, target]) => target === spec.name))
+        .map(({ name }) => name);
+      return {
+        ...spec,
+        before,
+        join: spec.join === null || before.length === 0 ? null : 1 + (spec.join % before.length),
+      };
+    });
+  });
+
+/** Runs a graph to its end, with children ending in the order that `picks` gives. The state goes through JSON at each step. */
+function simulate(specs, picks, cancelAt) {
+  const tasks = specs
+    .toSorted((a, b) => a.place - b.place)
+    .map(({ name, edges, join, items, concurrency, delay }) => ({
+      name,
+      action: "a",
+      join,
+      concurrency,
+      delay,
+      with_items: items === null ? null : `{{ range(${items}) }}`,
+      next: edges.map(([when, target]) => ({ when, do: target })),
+    }));
+  const { graph, errors } = checkGraph({ version: 1, tasks }, "p");
+  expect(errors).toEqual([]);
+  const scope = new RunScope({ names: {}, secretsAt: () => [] }, []);
+  let [state, now] = [beginRun(graph, scope, 0, 1), 0];
+  const [started, running, ran] = [[], [], {}];
+  for (let turn = 0; turn < 500; turn++) {
+    state = JSON.parse(JSON.stringify(state));
+    if (turn === cancelAt) state.stopping = { status: "cancelled", reason: "" };
+    if (turn === 0 || turn === cancelAt || needsProgress(state, now)) {
+      const { starts, outcome } = progress(graph, state, scope, now);
+      if (state.stopping) expect(starts).toEqual([]);
+      for (const { task } of starts)
+        expect(state.tasks[task.name].from.every((name) => !running.includes(name))).toBe(true);
+      started.push(...starts.map(({ task }) => task.name));
+      if (outcome) return { outcome, started, ran, state, running };
+    }
+    for (const [name, task] of Object.entries(state.tasks)) {
+      for (let room = roomFor(task); room > 0; room--, task.released++) {
+        running.push(name);
+        ran[name] = (ran[name] ?? 0) + 1;
+      }
+      expect(running.filter((each) => each === name).length).toBeLessThanOrEqual(
+        specs.find((spec) => spec.name === name).concurrency,
+      );
+    }
+    const [name] = running.splice((picks[turn % picks.length] ?? 0) % Math.max(1, running.length), 1);
+    if (name) noteEnding(state.tasks[name], specs.find((spec) => spec.name === name).outcome, "why", false);
+    now += 1000;
+  }
+  throw new Error("the workflow did not end");
+}
+
+const picks = fc.array(fc.nat(20), { minLength: 1 });
+
+test("in any graph and order, each reached task runs exactly once, no other runs, and the workflow ends as its failures say", () => {
+  fc.assert(
+    fc.property(graphs, picks, (specs, order) => {
+      const { outcome, started, ran, running } = simulate(specs, order);
+      const leadsTo = ({ name, edges, outcome: status }) =>
+        started.includes(name) ? edges.filter(([when]) => HOLDS[when](status)).map(([, target]) => target) : [];
+      const anyFailed = specs.some(({ name, outcome: status }) => started.includes(name) && status !== "completed");
+      expect([new Set(started).size, running]).toEqual([started.length, []]);
+      for (const { name, before, join, items } of specs) {
+        const arrivals = specs.filter((spec) => leadsTo(spec).includes(name)).length;
+        if (before.length === 0 || arrivals >= (join ?? 1) || (arrivals > 0 && !anyFailed))
+          expect(started).toContain(name);
+        else if (arrivals === 0) expect(started).not.toContain(name);
+        expect(ran[name] ?? 0).toBe(started.includes(name) ? (items ?? 1) : 0);
+      }
+      const unhandled = specs.some(
+        (spec) =>
+          started.includes(spec.name) &&
+          spec.outcome !== "completed" &&
+          !leadsTo(spec).some((target) => started.includes(target)),
+      );
+      expect(outcome.status).toBe(unhandled ? "failed" : "completed");
+    }),
+    { numRuns: 1000 },
+  );
+});
+
+test("cancelled at any moment, it starts nothing more, and ends once its children have", () => {
+  fc.assert(
+    fc.property(graphs, picks, fc.nat(12), (specs, order, cancelAt) => {
+      const { outcome, state, running } = simulate(specs, order, cancelAt);
+      expect([running, outcome.status === "cancelled"]).toEqual([[], state.stopping !== undefined]);
+    }),
+    { numRuns: 500 },
+  );
+});
+
+test("a join goes on without a branch that was not taken, and not without one that broke", () => {
+  const task = (name, edges, more) => ({
+    name,
+    edges,
+    join: null,
+    items: null,
+    concurrency: 1,
+    delay: 0,
+    outcome: "completed",
+    place: 0,
+    ...more,
+  });
+  const reachesJoin = (left, more = []) =>
+    simulate(
+      [
+        task("root", [
+          ["true", "left"],
+          ["true", "right"],
+        ]),
+        left,
+        task("middle", [["true", "end"]]),
+        task("right", [["true", "end"]]),
+        ...more,
+        task("end", [], { join: "all" }),
+      ],
+      [0],
+    ).started.includes("end");
+  const failing = (...edges) => task("left", [["succeeded()", "middle"], ...edges], { outcome: "failed" });
+  expect([
+    reachesJoin(task("left", [["false", "middle"]])),
+    reachesJoin(failing()),
+    reachesJoin(failing(["failed()", "tell"]), [task("tell", [])]),
+    reachesJoin(failing(["failed()", "fallback"]), [task("fallback", [["true", "end"]])]),
+  ]).toEqual([true, false, false, true]);
+});
