@@ -11,7 +11,8 @@ COPY package.json package-lock.json .npmrc ./
 RUN npm ci --include=dev --ignore-scripts --no-audit --no-fund
 COPY scripts scripts
 COPY src src
-RUN touch node_modules/.package-lock.json && npm run build
+COPY tsconfig.json ./
+RUN npm run build
 COPY drizzle drizzle
 COPY packs packs
 COPY docker/assemble.sh docker/

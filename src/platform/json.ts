@@ -10,6 +10,11 @@ const MAY_LOSE_DIGITS = /\d{16}/;
 const QUOTE = 0x22;
 const BACKSLASH = 0x5c;
 
+/** Not `randomUUID`, which a browser has only over HTTPS. */
+function randomMark(): string {
+  return `${crypto.getRandomValues(new Uint32Array(4)).join("_")}_`;
+}
+
 export function isObject(value: unknown): value is JsonObject {
   return typeof value === "object" && value !== null && !Array.isArray(value);
 }
@@ -48,7 +53,7 @@ function longIntegers(text: string): [start: number, end: number][] {
  * contain. A parser written in JavaScript would take twenty times the time and memory on large output.
  */
 function parseExactly(text: string, spans: [number, number][]): Json {
-  const mark = crypto.randomUUID();
+  const mark = randomMark();
   const pieces = spans.map(
     ([start, end], index) => `${text.slice(spans[index - 1]?.[1] ?? 0, start)}"${mark}${text.slice(start, end)}"`,
   );
@@ -95,7 +100,7 @@ export function stringifyJson(value: unknown, indent = 0): string {
     return JSON.stringify(value, null, indent);
   } catch {
     // Node 20 cannot emit raw JSON, so each bigint passes as a string that no data can contain.
-    const mark = crypto.randomUUID();
+    const mark = randomMark();
     const marked = JSON.stringify(value, (_, item) => (typeof item === "bigint" ? `${mark}${item}` : item), indent);
     return marked.replace(new RegExp(`"${mark}(-?\\d+)"`, "g"), "$1");
   }

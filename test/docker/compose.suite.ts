@@ -18,6 +18,7 @@ const PROJECT_FILES = [
   "packs",
   "packs.dev",
   "scripts",
+  "tsconfig.json",
   "src",
 ];
 

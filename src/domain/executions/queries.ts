@@ -69,7 +69,7 @@ export async function mayRead(
   return (await may(null)) || (execution.parent !== null && may(execution.parent));
 }
 
-function readable(caller: Principal): SQL | undefined {
+export function readable(caller: Principal): SQL | undefined {
   const descendants = (root: number): SQL => sql`
     with recursive tree as (select ${root}::int8 as id union all select e.id from executions e join tree on e.parent = tree.id)
     select id from tree`;

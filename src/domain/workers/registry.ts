@@ -6,6 +6,7 @@ import { workers } from "./tables.ts";
 
 export type Worker = typeof workers.$inferSelect;
 
+export const SILENT = "stopped sending heartbeats";
 const STATUS_OF = { active: "active", draining: "busy", stopped: "inactive" } as const;
 
 /**
@@ -89,10 +90,11 @@ export async function expireWorkers(db: Queryable, listeningSeconds: number, asO
   await markLost(
     db,
     sql`lease_seconds < least(${listeningSeconds}::float8, extract(epoch from ${asOf}::timestamptz - last_heartbeat))`,
+    SILENT,
   );
 }
 
-export async function markLost(db: Queryable, which: SQL, how_lost: string | null = null): Promise<void> {
+export async function markLost(db: Queryable, which: SQL, how_lost: string): Promise<void> {
   const unreported_loss = sql`case when status = 'error' then unreported_loss else incarnation end`;
   await db
     .update(workers)

@@ -11,6 +11,7 @@ import { actionRoutes } from "./routes/actions.ts";
 import { apiTokenRoutes } from "./routes/api-tokens.ts";
 import { auditRoutes } from "./routes/audit.ts";
 import { authRoutes } from "./routes/auth.ts";
+import { consoleRoutes } from "./routes/console.ts";
 import { eventRoutes } from "./routes/events.ts";
 import { executionLogRoutes } from "./routes/execution-logs.ts";
 import { executionStreamRoutes } from "./routes/execution-streams.ts";
@@ -80,7 +81,7 @@ export function startApi(
   const authenticate = authenticator(engine, localToken);
   return {
     socket: serveSocket(api, authenticate),
-    listener: serveRoutes(engine, [...routes, ...referenceRoutes(routes)], authenticate),
+    listener: serveRoutes(engine, [...routes, ...referenceRoutes(routes), ...consoleRoutes()], authenticate),
     trouble: () => undefined,
     stop: async () => {
       closing.abort();

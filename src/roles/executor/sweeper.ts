@@ -5,13 +5,12 @@ import { explainWaiting, orphanedAttempts, unplaceableFor, waitingLanes } from "
 import type { Ending } from "../../domain/executions/settle.ts";
 import { whyUnplaceable } from "../../domain/workers/placement.ts";
 import { HEARTBEATS_PER_LEASE } from "../../domain/workers/protocol.ts";
-import { expireWorkers, liveWorkers, lossReported, unreportedLosses } from "../../domain/workers/registry.ts";
+import { expireWorkers, liveWorkers, lossReported, SILENT, unreportedLosses } from "../../domain/workers/registry.ts";
 import { type Link, topic } from "../../platform/bus/link.ts";
 import { Loop } from "../../platform/loop.ts";
 import type { Reports } from "./reports.ts";
 
 const SWEEP_MS = 500;
-const SILENT = "stopped sending heartbeats";
 const ECHO_TIMEOUT_MS = 3000;
 const echo = topic("echo", v.null(), v.null());
 

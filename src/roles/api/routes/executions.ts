@@ -13,6 +13,7 @@ import {
 } from "../../../domain/executions/prepare.ts";
 import * as history from "../../../domain/executions/queries.ts";
 import { cancelExecution, requestExecution } from "../../../domain/executions/requests.ts";
+import { executionSeries } from "../../../domain/executions/series.ts";
 import { executionAttempts, executions } from "../../../domain/executions/tables.ts";
 import { demand, type Principal } from "../../../domain/identity/access.ts";
 import { demandDelegation } from "../../../domain/identity/delegation.ts";
@@ -50,6 +51,12 @@ const taskShape = object(
   },
   "WorkflowTaskState",
 );
+const figures = {
+  ended: integer,
+  failed: integer,
+  median_ms: nullable({ type: "number" }),
+  p95_ms: nullable({ type: "number" }),
+};
 const COUNTED = ["total", "pending", "running", ...FINAL_STATUSES];
 
 const Text = v.optional(v.string());
@@ -195,6 +202,13 @@ export function executionRoutes(api: Api): Route[] {
         };
         return { data: { ...live, ...Object.fromEntries(FINAL_STATUSES.map((status) => [status, sum([status])])) } };
       },
+    }),
+    route("GET executions/series", "executions:read", {
+      summary:
+        "Count ended and failed executions, with their times from request to result, in 60 steps over the last so many seconds",
+      query: v.object({ seconds: v.optional(v.pipe(NumberText, v.minValue(60), v.maxValue(366 * 86_400)), "3600") }),
+      reply: single(object({ ...figures, buckets: listOf(object({ start: time, ...figures })) }, "ExecutionSeries")),
+      handle: async ({ caller, query }) => ({ data: await executionSeries(db, caller, query.seconds) }),
     }),
     route("GET executions/{id}", "executions:read", {
       summary: "Show an execution; its secret parameters need the grant executions:decrypt",

@@ -25,10 +25,5 @@ export function referenceRoutes(routes: Route[]): Route[] {
         return new Response(page, { headers: PAGE_HEADERS });
       },
     }),
-    route("GET /", "public", {
-      summary: "Leads to the reference",
-      reply: text,
-      handle: () => new Response(null, { status: 302, headers: { location: "docs" } }),
-    }),
   ];
 }

@@ -51,6 +51,7 @@ const shape = rowShape("Worker", workers, HIDDEN, {
   port: nullable(integer),
   heartbeat_age_seconds: integer,
   heartbeat_stale: flag,
+  lost: { ...flag, description: "Whether it went offline without having stopped cleanly" },
   health_state: text,
   supported_runtimes: listOf(object({ ref: text, name: text, versions: listOf(text) })),
   missing_runtimes: listOf(object({ ref: text, name: text, reason: text, install_hint: nullable(text) })),
@@ -131,6 +132,7 @@ function view(worker: WorkerState, { runtimes }: Snapshot, containers: WorkerCon
     port: null,
     heartbeat_age_seconds: Math.floor(worker.heartbeat_age_seconds),
     heartbeat_stale: isStale(worker),
+    lost: worker.how_lost !== null,
     health_state: stateOf(worker),
     supported_runtimes: worker.runtimes
       .filter(({ available }) => available)

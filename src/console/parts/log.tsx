@@ -1,0 +1,44 @@
+import type { VNode } from "preact";
+import { useEffect, useState } from "preact/hooks";
+import { open, path } from "../api.ts";
+import { Card } from "./layout.tsx";
+import { Code } from "./values.tsx";
+
+const KEPT = 250_000;
+const RETRY_MS = 2000;
+// biome-ignore lint/suspicious/noControlCharactersInRegex: a terminal's colour codes start with one
+const COLOUR_CODE = /\x1b\[[\d;]*[A-Za-z]/g;
+
+/** One stream of an execution, as it comes. Empty, stdout says so and stderr is left out. */
+export function Log({ id, stream, ended }: { id: number; stream: "stdout" | "stderr"; ended: boolean }): VNode | null {
+  const [text, setText] = useState("");
+  useEffect(() => {
+    const leaving = new AbortController();
+    const read = async (): Promise<void> => {
+      const { body } = await open(
+        "GET",
+        `${path`executions/${id}/logs/${stream}`}?follow=true`,
+        undefined,
+        leaving.signal,
+      );
+      const reader = body?.pipeThrough(new TextDecoderStream()).getReader();
+      for (let [seen, piece] = ["", await reader?.read()]; piece?.value !== undefined; piece = await reader?.read()) {
+        seen = (seen + piece.value).slice(-KEPT);
+        setText(seen);
+      }
+    };
+    const insist = (): void => void read().catch(() => leaving.signal.aborted || setTimeout(insist, RETRY_MS));
+    insist();
+    return () => leaving.abort();
+  }, [id, stream, ended]);
+  if (stream === "stderr" && text === "") return null;
+  return (
+    <Card title={stream === "stdout" ? "Output" : "Error output"}>
+      {text ? (
+        <Code text={text.replace(COLOUR_CODE, "")} end />
+      ) : (
+        <p class="quiet">{ended ? "It printed nothing." : "No output yet. It will appear here as it comes."}</p>
+      )}
+    </Card>
+  );
+}

@@ -1,0 +1,160 @@
+import type { VNode } from "preact";
+import { fieldsOf, isSet } from "../../domain/schemas/fields.ts";
+import {
+  childOf,
+  isObject,
+  type Json,
+  type JsonObject,
+  parseForeignJson,
+  stringifyJson,
+  toText,
+} from "../../platform/json.ts";
+import { Field, textIn } from "./controls.tsx";
+import { isRedacted } from "./values.tsx";
+
+const FREE = "(json)";
+
+export function parseJsonField(label: string, text: string): Json {
+  try {
+    return parseForeignJson(text);
+  } catch (error) {
+    throw new Error(`${label} must be JSON: ${error instanceof Error ? error.message : error}`);
+  }
+}
+
+function choicesOf({ enum: listed, type }: JsonObject): Json[] | undefined {
+  return Array.isArray(listed) ? listed : type === "boolean" ? [true, false] : undefined;
+}
+
+function isStructured({ type }: JsonObject): boolean {
+  return type === "object" || type === "array";
+}
+
+function Input({
+  name,
+  field,
+  value,
+  required,
+}: {
+  name: string;
+  field: JsonObject;
+  value: Json;
+  required: boolean;
+}): VNode {
+  const choices = choicesOf(field);
+  const fallback = field.default === undefined || isRedacted(field.default) ? "" : toText(field.default);
+  if (isRedacted(value) || isSet(field.secret)) {
+    return (
+      <input
+        name={name}
+        type="password"
+        autocomplete="new-password"
+        required={required && value === null}
+        placeholder={value === null ? "" : "Set; leave empty to keep it"}
+      />
+    );
+  }
+  if (choices) {
+    return (
+      <select name={name} required={required}>
+        <option value="">{fallback ? `Default (${fallback})` : "Choose…"}</option>
+        {choices.map((choice) => (
+          <option key={toText(choice)} value={stringifyJson(choice)} selected={choice === value}>
+            {toText(choice)}
+          </option>
+        ))}
+      </select>
+    );
+  }
+  const common = { name, required, placeholder: fallback, spellcheck: false };
+  if (isStructured(field) || toText(value).includes("\n")) {
+    return (
+      <textarea
+        {...common}
+        rows={3}
+        placeholder={fallback || (field.type === "array" ? "One on each line, or a JSON list" : "{}")}
+        defaultValue={isStructured(field) && value !== null ? stringifyJson(value, 2) : toText(value)}
+      />
+    );
+  }
+  return (
+    <input
+      {...common}
+      inputMode={field.type === "integer" || field.type === "number" ? "decimal" : undefined}
+      defaultValue={toText(value)}
+    />
+  );
+}
+
+/** A form's fields, made from a schema in either form. Without one, a box for JSON, unless `closed`. */
+export function SchemaFields({
+  schema,
+  values = {},
+  closed,
+}: {
+  schema: JsonObject | null;
+  values?: JsonObject;
+  closed?: boolean;
+}): VNode | null {
+  const fields = fieldsOf(schema);
+  if (fields.length === 0) {
+    const text = Object.keys(values).length > 0 ? stringifyJson(values, 2) : "";
+    return closed ? null : (
+      <Field label="Values, as JSON" hint="No fields are declared, so this may stay empty.">
+        <textarea name={FREE} rows={3} placeholder="{}" spellcheck={false} defaultValue={text} />
+      </Field>
+    );
+  }
+  return (
+    <>
+      {fields.map(([name, field]) => {
+        const listed = Array.isArray(schema?.required) && schema.required.includes(name);
+        // A key may fill a secret.
+        const required = (listed || isSet(field.required)) && field.default === undefined;
+        return (
+          <Field key={name} label={required ? `${name} (required)` : name} hint={toText(field.description ?? null)}>
+            <Input
+              name={name}
+              field={field}
+              value={childOf(values, name) ?? null}
+              required={required && !isSet(field.secret)}
+            />
+          </Field>
+        );
+      })}
+    </>
+  );
+}
+
+function valueFrom(name: string, field: JsonObject, text: string): Json {
+  if (choicesOf(field) && !isSet(field.secret)) return parseJsonField(name, text);
+  if (field.type === "string") return text;
+  if (field.type === "array" && !text.trim().startsWith("["))
+    return text
+      .trim()
+      .split("\n")
+      .map((line) => valueFrom(name, isObject(field.items) ? field.items : { type: "string" }, line.trim()));
+  if (isStructured(field)) return parseJsonField(name, text);
+  try {
+    return parseForeignJson(text);
+  } catch {
+    return text;
+  }
+}
+
+/** What was entered. An empty field is absent, but an empty secret keeps its value in `before`, as do undeclared values. */
+export function readFields(schema: JsonObject | null, entered: FormData, before: JsonObject = {}): JsonObject {
+  if (entered.has(FREE)) {
+    const given = parseJsonField("The values", textIn(entered, FREE).trim() || "{}");
+    if (!isObject(given)) throw new Error('The values must be a JSON object, such as {"name": "value"}');
+    return given;
+  }
+  const fields = fieldsOf(schema);
+  const kept = Object.entries(before).filter(
+    ([name, value]) => isRedacted(value) || !fields.some(([declared]) => declared === name),
+  );
+  const given = fields.flatMap(([name, field]) =>
+    textIn(entered, name) === "" ? [] : [[name, valueFrom(name, field, textIn(entered, name))]],
+  );
+  return Object.fromEntries([...kept, ...given]);
+}

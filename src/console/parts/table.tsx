@@ -1,0 +1,136 @@
+import type { ComponentChildren, VNode } from "preact";
+import { type Paged, reply } from "../api.ts";
+import { type Loaded, useLoaded } from "../live.ts";
+import { here, withQuery } from "../place.ts";
+import { Await, Card, Empty } from "./layout.tsx";
+
+/** By heading. One that ends in `?` is left out on a phone, and one that ends in `…` also takes the spare width, on one line. */
+export type Columns<T> = Record<string, (row: T) => ComponentChildren>;
+
+const MOST_ROWS = 500;
+
+export function Table<T>({ rows, columns, empty }: { rows: T[]; columns: Columns<T>; empty: VNode }): VNode {
+  if (rows.length === 0) return empty;
+  const classOf = (heading: string): string =>
+    heading.endsWith("…") ? "spare optional" : heading.endsWith("?") ? "optional" : "";
+  return (
+    <table>
+      <thead>
+        <tr>
+          {Object.keys(columns).map((heading) => (
+            <th key={heading} scope="col" class={classOf(heading)}>
+              {heading.replace(/[?…]$/, "")}
+            </th>
+          ))}
+        </tr>
+      </thead>
+      <tbody>
+        {rows.slice(0, MOST_ROWS).map((row, index) => (
+          <tr key={index}>
+            {Object.entries(columns).map(([heading, cell]) => (
+              <td key={heading} class={classOf(heading)}>
+                {cell(row)}
+              </td>
+            ))}
+          </tr>
+        ))}
+        {rows.length > MOST_ROWS && (
+          <tr>
+            <td class="quiet" colSpan={Object.keys(columns).length}>
+              And {rows.length - MOST_ROWS} more. Search to narrow the list.
+            </td>
+          </tr>
+        )}
+      </tbody>
+    </table>
+  );
+}
+
+/** A filter whose value is in the address. With `choices`, one of those. */
+export function Filter({
+  name,
+  label,
+  choices,
+  eager,
+}: {
+  name: string;
+  label: string;
+  choices?: string[];
+  eager?: boolean;
+}): VNode {
+  const value = here().query.get(name) ?? "";
+  const set = (event: Event): void =>
+    location.replace(withQuery({ [name]: (event.currentTarget as HTMLInputElement).value.trim(), cursor: "" }));
+  if (!choices)
+    return (
+      <input
+        type="search"
+        aria-label={label}
+        placeholder={label}
+        defaultValue={value}
+        onChange={set}
+        onInput={eager ? set : undefined}
+      />
+    );
+  return (
+    <select aria-label={label} value={value} onChange={set}>
+      <option value="">{label}: any</option>
+      {choices.map((choice) => (
+        <option key={choice}>{choice}</option>
+      ))}
+    </select>
+  );
+}
+
+const NO_MATCH = <Empty title="Nothing matches">Change or clear the filters.</Empty>;
+
+/** A list that is read whole, and searched here. */
+export function Listing<T extends object>({
+  of,
+  columns,
+  empty,
+}: {
+  of: Loaded<T[]>;
+  columns: Columns<T>;
+  empty: VNode;
+}): VNode {
+  const sought = here().query.get("search")?.toLowerCase() ?? "";
+  const matches = (row: T): boolean =>
+    Object.values(row).some((value) => typeof value === "string" && value.toLowerCase().includes(sought));
+  return (
+    <Card flush>
+      <Await of={of}>
+        {(rows) => <Table rows={rows.filter(matches)} columns={columns} empty={rows.length > 0 ? NO_MATCH : empty} />}
+      </Await>
+    </Card>
+  );
+}
+
+/** A list without end, newest first, which the server filters by the address's parameters. */
+export function History<T>({ route, columns, empty }: { route: string; columns: Columns<T>; empty: VNode }): VNode {
+  const { query } = here();
+  const address = `${route}?page_size=50&${query}`;
+  const page = useLoaded(address, () => reply<Paged<T>>("GET", address));
+  const older = page.data?.pagination.next_cursor;
+  return (
+    <>
+      <Card flush>
+        <Await of={page}>
+          {({ items }) => <Table rows={items} columns={columns} empty={String(query) ? NO_MATCH : empty} />}
+        </Await>
+      </Card>
+      <div class="row">
+        {query.has("cursor") && (
+          <a class="button" href={withQuery({ cursor: "" })}>
+            Newest
+          </a>
+        )}
+        {older && (
+          <a class="button" href={withQuery({ cursor: older })}>
+            Older
+          </a>
+        )}
+      </div>
+    </>
+  );
+}

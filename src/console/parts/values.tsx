@@ -1,0 +1,103 @@
+import type { VNode } from "preact";
+import { useState } from "preact/hooks";
+import { isObject, type Json, mapValues, stringifyJson } from "../../platform/json.ts";
+import { href } from "../place.ts";
+
+const LONGEST_SHOWN = 200_000;
+const TONES = {
+  good: "completed fired would_fire active enabled responded ready",
+  bad: "failed timeout abandoned error broken offline incompatible",
+  busy: "running scheduled scheduling canceling busy",
+  warn: "requested pending delayed throttled muted cordoned unregistered frozen",
+};
+
+export function toneOf(status: string): string {
+  return Object.entries(TONES).find(([, words]) => words.split(" ").includes(status))?.[0] ?? "plain";
+}
+
+export function Badge({ status, tone = toneOf(status) }: { status: string; tone?: string }): VNode {
+  return <span class={`badge ${tone}`}>{status.replace("_", " ")}</span>;
+}
+
+export function Link({ to, id }: { to: string; id: string | number }): VNode {
+  return <a href={href(to, id)}>{typeof id === "number" ? `#${id}` : id}</a>;
+}
+
+export function formatDuration(ms: number): string {
+  if (ms < 1000) return `${Math.max(0, Math.round(ms))} ms`;
+  if (ms < 60_000) return `${(ms / 1000).toFixed(1)} s`;
+  return ms < 7200_000 ? `${Math.round(ms / 60_000)} min` : `${(ms / 3600_000).toFixed(1)} h`;
+}
+
+/** For one that is still going, so far. */
+export function tookOf({ started_at, finished_at }: { started_at: string | null; finished_at: string | null }): string {
+  return started_at
+    ? formatDuration((finished_at ? Date.parse(finished_at) : Date.now()) - Date.parse(started_at))
+    : "";
+}
+
+/** The time alone for today, and with the date otherwise. */
+export function Time({ of }: { of: string }): VNode {
+  const [time, now] = [new Date(of), new Date()];
+  const day =
+    time.toDateString() === now.toDateString()
+      ? ""
+      : `${time.toLocaleDateString([], { month: "short", day: "numeric", year: time.getFullYear() === now.getFullYear() ? undefined : "numeric" })}, `;
+  return (
+    <time dateTime={of} title={time.toString()}>
+      {day + time.toLocaleTimeString([], { hourCycle: "h23" })}
+    </time>
+  );
+}
+
+export function isRedacted(value: Json | undefined): boolean {
+  return isObject(value) && value.$attune_secret === true;
+}
+
+function withDots(value: Json): Json {
+  if (isRedacted(value)) return "••••••••";
+  return Array.isArray(value) ? value.map(withDots) : isObject(value) ? mapValues(value, withDots) : value;
+}
+
+export function Code({ text, end = false }: { text: string; end?: boolean }): VNode {
+  const cut = text.length > LONGEST_SHOWN;
+  const shown = !cut
+    ? text
+    : end
+      ? `[only the end is shown]\n${text.slice(-LONGEST_SHOWN)}`
+      : `${text.slice(0, LONGEST_SHOWN)}\n[only the start is shown]`;
+  // A reversed column starts scrolled to its end, and stays there as text comes.
+  // biome-ignore lint/a11y/noNoninteractiveTabindex: what scrolls must be reachable by keyboard
+  return (
+    <div class={end ? "code tail" : "code"} tabIndex={0}>
+      <pre>{shown}</pre>
+    </div>
+  );
+}
+
+export function JsonView({ of }: { of: Json }): VNode {
+  return <Code text={stringifyJson(withDots(of), 2)} />;
+}
+
+export function Copyable({ text, label }: { text: string; label: string }): VNode {
+  const [copied, setCopied] = useState(false);
+  const copy = async (event: MouseEvent): Promise<void> => {
+    // Over plain HTTP there is no clipboard API, and the selection is copied instead.
+    const source = (event.currentTarget as HTMLElement).previousElementSibling;
+    if (source) getSelection()?.selectAllChildren(source);
+    setCopied(
+      await (navigator.clipboard?.writeText(text) ?? Promise.reject()).then(
+        () => true,
+        () => document.execCommand("copy"),
+      ),
+    );
+  };
+  return (
+    <div class="copyable">
+      <code>{text}</code>
+      <button type="button" onClick={copy} onBlur={() => setCopied(false)} aria-label={`Copy ${label}`}>
+        {copied ? "Copied" : "Copy"}
+      </button>
+    </div>
+  );
+}

@@ -1,0 +1,141 @@
+import type { VNode } from "preact";
+import { useContext, useEffect, useRef, useState } from "preact/hooks";
+import { signOut } from "./api.ts";
+import { MeContext, useCan } from "./grants.ts";
+import { follow, useOne } from "./live.ts";
+import { TOLD } from "./parts/controls.tsx";
+import { Card, Empty, Notice, Page } from "./parts/layout.tsx";
+import { href, usePlace } from "./place.ts";
+import { SECTIONS } from "./sections.ts";
+
+const THEME = "attune.theme";
+const TOAST_MS = 4000;
+
+export function applyTheme(): void {
+  document.documentElement.dataset.theme = localStorage.getItem(THEME) ?? "";
+}
+
+function switchTheme(): void {
+  const systemDark = matchMedia("(prefers-color-scheme: dark)").matches;
+  if (localStorage.getItem(THEME)) localStorage.removeItem(THEME);
+  else localStorage.setItem(THEME, systemDark ? "light" : "dark");
+  applyTheme();
+}
+
+function Toast(): VNode {
+  const [told, setTold] = useState<{ text: string; failed: boolean } | undefined>(undefined);
+  useEffect(() => {
+    const show = (event: Event): void => setTold((event as CustomEvent).detail);
+    addEventListener(TOLD, show);
+    return () => removeEventListener(TOLD, show);
+  }, []);
+  useEffect(() => {
+    const timer = told?.failed ? undefined : setTimeout(() => setTold(undefined), TOAST_MS);
+    return () => clearTimeout(timer);
+  }, [told]);
+  return (
+    <div class="toast" aria-live="polite">
+      {told && (
+        <Notice tone={told.failed ? "bad" : "good"}>
+          <span>{told.text}</span>
+          <button type="button" onClick={() => setTold(undefined)}>
+            Dismiss
+          </button>
+        </Notice>
+      )}
+    </div>
+  );
+}
+
+function View({ steps: [name = "overview", id, verb] }: { steps: string[] }): VNode {
+  const [can, section] = [useCan(), SECTIONS.find((each) => each.name === name)];
+  const One = verb === "edit" ? section?.Edit : section?.One;
+  if (section?.needs && !can(section.needs))
+    return (
+      <Page title="Not allowed">
+        <Card flush>
+          <Empty title={`This needs the grant ${section.needs}`}>
+            Ask an administrator for a permission set that has it.
+          </Empty>
+        </Card>
+      </Page>
+    );
+  if (section && id === undefined) return <section.List />;
+  return One && id ? (
+    <One id={id} />
+  ) : (
+    <Page title="Not found">
+      <Card flush>
+        <Empty title="There is no such page">
+          <a href={href()}>Go to the overview</a>
+        </Empty>
+      </Card>
+    </Page>
+  );
+}
+
+export function Shell(): VNode {
+  const [me, can, { steps }] = [useContext(MeContext), useCan(), usePlace()];
+  const [[connected, setConnected], [menuOpen, setMenuOpen]] = [useState(true), useState(false)];
+  const main = useRef<HTMLElement>(null);
+  const pending = useOne<unknown[]>(can("inquiries:read") && "inquiries?status=pending&limit=100").data?.length;
+  const address = steps.join("/");
+  useEffect(() => follow(setConnected), []);
+  useEffect(() => {
+    setMenuOpen(false);
+    scrollTo(0, 0);
+    // So that a keyboard or a screen reader goes on from the new view.
+    main.current?.focus({ preventScroll: true });
+  }, [address]);
+  const offered = SECTIONS.filter(({ group, needs }) => group && (!needs || can(needs)));
+  return (
+    <div class="shell">
+      <header class={menuOpen ? "side open" : "side"}>
+        <div class="side-top">
+          <a class="brand" href={href()}>
+            <img src="console/icon.svg" alt="" />
+            Attune
+          </a>
+          <button type="button" class="menu" aria-expanded={menuOpen} onClick={() => setMenuOpen(!menuOpen)}>
+            Menu{pending ? <span class="count">{pending}</span> : null}
+          </button>
+        </div>
+        <nav aria-label="Sections">
+          {[...new Set(offered.map(({ group }) => group))].map((group) => (
+            <div key={group}>
+              <div class="group">{group}</div>
+              {offered
+                .filter((each) => each.group === group)
+                .map(({ name }) => (
+                  <a key={name} href={href(name)} aria-current={name === (steps[0] ?? "overview") ? "page" : undefined}>
+                    {name}
+                    {name === "approvals" && pending ? <span class="count">{pending}</span> : null}
+                  </a>
+                ))}
+            </div>
+          ))}
+        </nav>
+        <div class="side-foot">
+          <span class={`legend ${connected ? "good" : "warn"}`} role="status">
+            {connected ? me.login : "Reconnecting…"}
+          </span>
+          <div class="row">
+            <button type="button" onClick={switchTheme}>
+              Theme
+            </button>
+            <button type="button" onClick={signOut}>
+              Sign out
+            </button>
+          </div>
+        </div>
+      </header>
+      <main ref={main} tabIndex={-1}>
+        {me.effective_permissions.length === 0 && (
+          <Notice>Your account has no grants yet. Ask an administrator for a permission set.</Notice>
+        )}
+        <View key={address} steps={steps} />
+        <Toast />
+      </main>
+    </div>
+  );
+}

@@ -1,0 +1,175 @@
+import type { Json, JsonObject } from "../platform/json.ts";
+
+// The API's objects, as far as the console reads them. The reference at /docs has them whole.
+
+export interface Me {
+  id: number | null;
+  login: string;
+  effective_permissions: { resource: string; actions: string[] }[];
+}
+
+export interface Definition {
+  ref: string;
+  label: string;
+  description: string | null;
+  enabled: boolean;
+  pack_ref: string | null;
+}
+
+export interface Execution {
+  id: number;
+  action_ref: string;
+  status: string;
+  status_reason: string | null;
+  config: JsonObject;
+  result: JsonObject | null;
+  attempt: number;
+  rule_ref: string | null;
+  trigger_ref: string | null;
+  event: number | null;
+  parent: number | null;
+  worker: number | null;
+  original_execution: number | null;
+  workflow_task: { task_name: string; task_index: number | null } | null;
+  created: string;
+  started_at: string | null;
+  finished_at: string | null;
+}
+
+export interface Task {
+  name: string;
+  status: string;
+  reason: string | null;
+  next: string[];
+  taken: string[];
+  total: number;
+  ended: number;
+  started_at: string | null;
+  finished_at: string | null;
+  executions: Pick<
+    Execution,
+    "id" | "action_ref" | "status" | "status_reason" | "workflow_task" | "started_at" | "finished_at"
+  >[];
+}
+
+export interface StoredEvent {
+  id: number;
+  trigger_ref: string;
+  source_ref: string | null;
+  payload: Json;
+  headers: JsonObject | null;
+  query: JsonObject | null;
+  envelope: Json;
+  original_event: number | null;
+  created: string;
+}
+
+export interface Comparison {
+  field: string;
+  operator: string;
+  expected: Json;
+  actual: Json;
+  holds: boolean;
+  missing: boolean;
+}
+
+export interface Verdict {
+  rule_ref: string;
+  outcome: string;
+  reason: string;
+  conditions: Comparison[];
+  execution: number | null;
+}
+
+export interface Rule extends Definition {
+  trigger_ref: string;
+  action_ref: string;
+  conditions: Json;
+  action_params: JsonObject;
+  trigger_params: JsonObject;
+  throttle: { key: string | null; max: number; window_seconds: number } | null;
+  mute: { by: string; until: string; reason: string | null } | null;
+  broken_reason: string | null;
+  is_adhoc: boolean;
+}
+
+export interface Action extends Definition {
+  runtime_ref: string | null;
+  entrypoint: string;
+  image: string | null;
+  workflow: JsonObject | null;
+  param_schema: JsonObject | null;
+  timeout_seconds: number | null;
+}
+
+export interface Trigger extends Definition {
+  sensor_ref: string | null;
+  webhook_enabled: boolean;
+  webhook_url: string | null;
+  webhook_config: JsonObject | null;
+  param_schema: JsonObject | null;
+  out_schema: JsonObject | null;
+}
+
+export interface Pack extends Definition {
+  version: string;
+  conf_schema: JsonObject;
+  config: JsonObject;
+}
+
+export interface Sensor extends Definition {
+  status: string;
+  status_reason: string | null;
+  mode: string;
+  trigger_refs: string[];
+  worker_name: string | null;
+  failures: number;
+  last_error: string | null;
+  last_event_at: string | null;
+}
+
+export interface Worker {
+  id: number | null;
+  name: string;
+  worker_role: string;
+  health_state: string;
+  cordoned: boolean;
+  lost: boolean;
+  incompatible_reason: string | null;
+  last_heartbeat: string;
+  supported_runtimes: { name: string }[];
+  load: { total_active: number; max_concurrent_executions: number };
+  container: { image: string; address: string | null } | null;
+}
+
+export interface Pool {
+  name: string;
+  mode: string;
+  image: string | null;
+  min: number;
+  max: number;
+  size: number;
+  waiting: number;
+  error: string | null;
+}
+
+export interface Inquiry {
+  id: number;
+  execution: number;
+  workflow_execution: number | null;
+  action_ref: string;
+  prompt: string;
+  status: string;
+  response_schema: JsonObject | null;
+  response: JsonObject | null;
+  assigned_to: number | null;
+  assigned_to_login: string | null;
+  responded_by_login: string | null;
+  timeout_at: string | null;
+  created: string;
+}
+
+export interface DevPack {
+  folder: string;
+  error: string | null;
+}

@@ -1,0 +1,60 @@
+import type { VNode } from "preact";
+import { toText } from "../../platform/json.ts";
+import { Empty, Page } from "../parts/layout.tsx";
+import { type Columns, Filter, History } from "../parts/table.tsx";
+import { Badge, Link, Time, tookOf } from "../parts/values.tsx";
+import { here, href, withQuery } from "../place.ts";
+import type { Execution } from "../types.ts";
+
+const STATUSES = ["requested", "running", "completed", "failed", "timeout", "cancelled", "abandoned"];
+
+export const EXECUTION_COLUMNS: Columns<Execution> = {
+  ID: ({ id }) => <Link to="executions" id={id} />,
+  Action: ({ id, action_ref }) => (
+    <a class="plain" tabIndex={-1} href={href("executions", id)}>
+      {action_ref}
+    </a>
+  ),
+  Status: ({ status }) => <Badge status={status} />,
+  "Started by?": ({ rule_ref, parent }) =>
+    rule_ref ? (
+      <Link to="rules" id={rule_ref} />
+    ) : parent ? (
+      <Link to="executions" id={parent} />
+    ) : (
+      <span class="quiet">a person</span>
+    ),
+  "When?": ({ created }) => <Time of={created} />,
+  "Took?": tookOf,
+  "Result…": ({ status_reason, result }) => (
+    <span class="quiet">
+      {toText(status_reason ?? result?.error ?? result?.data ?? result?.stdout ?? null).slice(0, 200)}
+    </span>
+  ),
+};
+
+export const NO_EXECUTIONS = (
+  <Empty title="No executions yet">
+    <a href={href("actions")}>Run an action</a>, or send an event to <a href={href("triggers")}>a trigger's webhook</a>.
+  </Empty>
+);
+
+export function Executions(): VNode {
+  const parent = here().query.get("parent");
+  return (
+    <Page title="Executions">
+      <div class="row filters">
+        <Filter name="status" label="Status" choices={STATUSES} />
+        <Filter name="action_ref" label="Action, or pack.*" />
+        <Filter name="rule_ref" label="Rule" />
+        <Filter name="result_contains" label="Result contains" />
+        {parent && (
+          <a class="button" href={withQuery({ parent: "" })}>
+            Inside #{parent} ✕
+          </a>
+        )}
+      </div>
+      <History route="executions" columns={EXECUTION_COLUMNS} empty={NO_EXECUTIONS} />
+    </Page>
+  );
+}

@@ -1,0 +1,161 @@
+import type { VNode } from "preact";
+import { useCan } from "../grants.ts";
+import { useAll, useOne } from "../live.ts";
+import { Chart } from "../parts/chart.tsx";
+import { Await, Card, Empty, Facts, Page } from "../parts/layout.tsx";
+import { Table } from "../parts/table.tsx";
+import { Badge, formatDuration } from "../parts/values.tsx";
+import { here, href, withQuery } from "../place.ts";
+import type { DevPack, Execution, Inquiry, Pool, Rule, Sensor, Worker } from "../types.ts";
+import { EXECUTION_COLUMNS, NO_EXECUTIONS } from "./executions.tsx";
+
+interface Series {
+  ended: number;
+  failed: number;
+  median_ms: number | null;
+  buckets: { start: string; ended: number; failed: number; median_ms: number | null; p95_ms: number | null }[];
+}
+interface Status {
+  queue: { waiting: number; running: number; unplaceable: number; oldest_waiting_seconds: number };
+}
+
+const SPANS: Record<string, number> = { "1h": 3600, "24h": 86_400, "7d": 604_800 };
+
+function Attention({ unplaceable }: { unplaceable: number }): VNode {
+  const can = useCan();
+  const lists = {
+    inquiries: useOne<Inquiry[]>(can("inquiries:read") && "inquiries?status=pending&limit=20"),
+    sensors: useAll<Sensor>(can("triggers:read") && "sensors"),
+    workers: useAll<Worker>(can("workers:read") && "workers"),
+    pools: useAll<Pool>(can("workers:read") && "pools"),
+    rules: useAll<Rule>(can("rules:read") && "rules/enabled"),
+    dev: useOne<DevPack[]>(can("packs:install") && "dev-packs"),
+  };
+  const lately = (time: string): boolean => Date.now() - Date.parse(time) < 86_400_000;
+  const items: [status: string, text: string, link: string][] = [];
+  for (const { prompt } of lists.inquiries.data ?? []) items.push(["pending", prompt, href("approvals")]);
+  if (unplaceable > 0)
+    items.push([
+      "error",
+      `No worker can take ${unplaceable} of the waiting executions`,
+      `${href("executions")}?status=requested`,
+    ]);
+  for (const { ref, status, failures } of lists.sensors.data ?? [])
+    if (status === "failed" || failures > 0)
+      items.push(["failed", `The sensor ${ref} is failing`, href("sensors", ref)]);
+  for (const { name, health_state: state, lost, last_heartbeat } of lists.workers.data ?? [])
+    if (state === "incompatible" || (lost && lately(last_heartbeat)))
+      items.push([state, `The worker ${name} ${lost ? "was lost" : "is of another version"}`, href("workers")]);
+  for (const { name, error } of lists.pools.data ?? [])
+    if (error) items.push(["error", `The pool ${name} is in trouble`, href("workers")]);
+  for (const { folder, error } of lists.dev.data ?? [])
+    if (error) items.push(["broken", `The last edit to ${folder} did not load`, href("packs")]);
+  for (const { ref, mute, broken_reason } of lists.rules.data ?? [])
+    if (mute || broken_reason)
+      items.push([
+        mute ? "muted" : "broken",
+        mute ? `${ref} is muted by ${mute.by}` : `${ref}: ${broken_reason}`,
+        href("rules", ref),
+      ]);
+  const failure = Object.values(lists).find(({ error }) => error)?.error;
+  return (
+    <Card title="Needs attention" flush>
+      {items.length === 0 && (
+        <Empty title={failure ? "This could not be checked" : "Nothing needs attention"}>
+          {failure?.message ?? "Failing sensors, lost workers, waiting approvals and muted rules show here."}
+        </Empty>
+      )}
+      {items.length > 0 && (
+        <ul class="attention">
+          {items.slice(0, 30).map(([status, text, link]) => (
+            <li key={text}>
+              <Badge status={status} />
+              <a href={link}>{text}</a>
+            </li>
+          ))}
+        </ul>
+      )}
+    </Card>
+  );
+}
+
+export function Overview(): VNode {
+  const can = useCan();
+  const span = here().query.get("span") ?? "1h";
+  const series = useOne<Series>(can("executions:read") && `executions/series?seconds=${SPANS[span] ?? 3600}`);
+  const latest = useOne<Execution[]>(can("executions:read") && "executions?page_size=8&top_level_only=true");
+  const status = useOne<Status>(can("workers:read") && "status");
+  const spans = (
+    <div class="segments">
+      {Object.keys(SPANS).map((each) => (
+        <a key={each} href={withQuery({ span: each })} aria-current={each === span}>
+          {each}
+        </a>
+      ))}
+    </div>
+  );
+  return (
+    <Page title="Overview" tools={can("executions:read") && spans}>
+      {can("executions:read") && (
+        <Await of={series}>
+          {({ ended, failed, median_ms, buckets }) => {
+            const times = buckets.map(({ start }) => start);
+            const of = (field: "ended" | "failed" | "median_ms" | "p95_ms"): number[] =>
+              buckets.map((bucket) => bucket[field] ?? 0);
+            return (
+              <div class="columns three">
+                <Chart
+                  title="Runs"
+                  summary={ended.toLocaleString()}
+                  times={times}
+                  series={[{ name: "ended", tone: "busy", values: of("ended") }]}
+                />
+                <Chart
+                  title="Failures"
+                  summary={failed > 0 ? `${failed.toLocaleString()} (${((100 * failed) / ended).toFixed(1)}%)` : "0"}
+                  times={times}
+                  series={[{ name: "failed", tone: "bad", values: of("failed") }]}
+                />
+                <Chart
+                  title="Request to result"
+                  summary={median_ms === null ? "–" : formatDuration(median_ms)}
+                  times={times}
+                  format={formatDuration}
+                  series={[
+                    { name: "95%", tone: "faint", values: of("p95_ms") },
+                    { name: "median", tone: "busy", values: of("median_ms") },
+                  ]}
+                />
+              </div>
+            );
+          }}
+        </Await>
+      )}
+      <div class="columns wide-left">
+        <Attention unplaceable={status.data?.queue.unplaceable ?? 0} />
+        {can("workers:read") && (
+          <Card title="Queue">
+            <Await of={status}>
+              {({ queue }) => (
+                <div class="figures">
+                  <Facts
+                    of={{
+                      Running: queue.running,
+                      Waiting: queue.waiting,
+                      Oldest: queue.waiting > 0 ? formatDuration(queue.oldest_waiting_seconds * 1000) : "–",
+                    }}
+                  />
+                </div>
+              )}
+            </Await>
+          </Card>
+        )}
+      </div>
+      {can("executions:read") && (
+        <Card title="Latest executions" flush tools={<a href={href("executions")}>See all</a>}>
+          <Await of={latest}>{(rows) => <Table rows={rows} columns={EXECUTION_COLUMNS} empty={NO_EXECUTIONS} />}</Await>
+        </Card>
+      )}
+    </Page>
+  );
+}

@@ -1,0 +1,113 @@
+import type { VNode } from "preact";
+import { call, path } from "../api.ts";
+import { useCan } from "../grants.ts";
+import { useAll, useOne } from "../live.ts";
+import { Button, Form, tell } from "../parts/controls.tsx";
+import { Await, Card, Empty, Notice, Page } from "../parts/layout.tsx";
+import { readFields, SchemaFields } from "../parts/schema-fields.tsx";
+import { type Columns, Filter, Listing, Table } from "../parts/table.tsx";
+import { Badge, JsonView, Link } from "../parts/values.tsx";
+import { href } from "../place.ts";
+import type { Definition, DevPack, Pack } from "../types.ts";
+import { ACTION_COLUMNS } from "./actions.tsx";
+import { RULE_COLUMNS } from "./rules.tsx";
+import { SENSOR_COLUMNS } from "./sensors.tsx";
+import { TRIGGER_COLUMNS } from "./triggers.tsx";
+
+const COLUMNS: Columns<Pack> = {
+  Pack: ({ ref, enabled }) => (
+    <>
+      <Link to="packs" id={ref} /> {!enabled && <Badge status="disabled" />}
+    </>
+  ),
+  Version: ({ version }) => version,
+  "Description…": ({ description }) => <span class="quiet">{description}</span>,
+};
+
+const POLICY_COLUMNS: Columns<Definition & { action_ref: string; running: number; waiting: number }> = {
+  Policy: ({ ref }) => ref,
+  "Action?": ({ action_ref }) => action_ref,
+  Running: ({ running }) => running,
+  Waiting: ({ waiting }) => waiting,
+  "Description…": ({ description }) => <span class="quiet">{description}</span>,
+};
+
+export function Packs(): VNode {
+  const dev = useOne<DevPack[]>(useCan()("packs:install") && "dev-packs").data ?? [];
+  return (
+    <Page title="Packs" tools={<Filter name="search" label="Search" eager />}>
+      {dev.map(({ folder, error }) => error && <Notice key={folder} tone="bad">{`${folder}: ${error}`}</Notice>)}
+      <Listing
+        of={useAll<Pack>("packs")}
+        columns={COLUMNS}
+        empty={<Empty title="No packs">Ask an administrator for the grant to see them.</Empty>}
+      />
+      <p class="quiet">
+        Make one with <code>attune pack new my_pack</code>, or load one with <code>attune pack install</code>.
+      </p>
+    </Page>
+  );
+}
+
+function Components<T>({
+  title,
+  pack,
+  needs,
+  columns,
+}: {
+  title: string;
+  pack: string;
+  needs: string;
+  columns: Columns<T>;
+}): VNode | null {
+  const rows = useAll<T>(useCan()(needs) && path`packs/${pack}/${title.toLowerCase()}`).data;
+  return rows?.length ? (
+    <Card title={title} flush>
+      <Table rows={rows} columns={columns} empty={<span />} />
+    </Card>
+  ) : null;
+}
+
+export function PackView({ id }: { id: string }): VNode {
+  const can = useCan();
+  const save = async ({ conf_schema, config }: Pack, entered: FormData): Promise<void> => {
+    await call("PUT", path`packs/${id}`, { config: readFields(conf_schema, entered, config) });
+    tell("Saved the config");
+  };
+  const remove = async (): Promise<void> => {
+    await call("DELETE", path`packs/${id}`);
+    location.hash = href("packs");
+  };
+  const tools = id !== "core" && (
+    <Button
+      needs="packs:delete"
+      kind="danger"
+      confirm={`Remove the pack ${id}, with its rules and keys? Its history stays.`}
+      run={remove}
+    >
+      Uninstall
+    </Button>
+  );
+  return (
+    <Await of={useOne<Pack>(path`packs/${id}`)}>
+      {(pack) => (
+        <Page title={id} under="packs" lead={pack.description} badge={<Badge status={pack.version} />} tools={tools}>
+          <Card title="Config">
+            {can("packs:configure") ? (
+              <Form label="Save" submit={(entered) => save(pack, entered)}>
+                <SchemaFields schema={pack.conf_schema} values={pack.config} />
+              </Form>
+            ) : (
+              <JsonView of={pack.config} />
+            )}
+          </Card>
+          <Components title="Actions" pack={id} needs="actions:read" columns={ACTION_COLUMNS} />
+          <Components title="Triggers" pack={id} needs="triggers:read" columns={TRIGGER_COLUMNS} />
+          <Components title="Rules" pack={id} needs="rules:read" columns={RULE_COLUMNS} />
+          <Components title="Sensors" pack={id} needs="triggers:read" columns={SENSOR_COLUMNS} />
+          <Components title="Policies" pack={id} needs="actions:read" columns={POLICY_COLUMNS} />
+        </Page>
+      )}
+    </Await>
+  );
+}

@@ -1,0 +1,264 @@
+import type { VNode } from "preact";
+import { useEffect, useRef, useState } from "preact/hooks";
+import { fieldsOf } from "../../domain/schemas/fields.ts";
+import { type JsonObject, stringifyJson } from "../../platform/json.ts";
+import { call, path } from "../api.ts";
+import { useAll, useLoaded, useOne } from "../live.ts";
+import { Field, Form, tell, textIn } from "../parts/controls.tsx";
+import { Await, Card, Empty, Notice, Page } from "../parts/layout.tsx";
+import { parseJsonField } from "../parts/schema-fields.tsx";
+import { JsonView, Link } from "../parts/values.tsx";
+import { VerdictView } from "../parts/verdict.tsx";
+import { here, href } from "../place.ts";
+import type { Action, Pack, Rule, Trigger, Verdict } from "../types.ts";
+import { expressionOf } from "./rules.tsx";
+
+type Trial = Omit<Verdict, "rule_ref" | "execution"> & { event: number | null; parameters: JsonObject | null };
+
+const TYPING_MS = 300;
+
+function ruleOf(values: FormData): JsonObject {
+  const text = (name: string): string => textIn(values, name).trim();
+  const conditions = text("conditions");
+  const window_seconds = text("window");
+  return {
+    trigger_ref: text("trigger_ref"),
+    action_ref: text("action_ref"),
+    description: text("description") || null,
+    conditions: /^(\{(?!\{)|\[\s*[{\]"])/.test(conditions)
+      ? parseJsonField("Conditions", conditions)
+      : conditions || {},
+    action_params: parseJsonField("Action parameters", text("action_params") || "{}"),
+    trigger_params: parseJsonField("Trigger parameters", text("trigger_params") || "{}"),
+    throttle: window_seconds ? { window_seconds, max: text("max") || 1, key: text("key") || null } : null,
+  };
+}
+
+function LiveTest({ values, saved }: { values: FormData; saved: Rule | undefined }): VNode {
+  const ready = values.get("trigger_ref") && values.get("action_ref");
+  const trial = useLoaded(ready ? stringifyJson([...values]) : undefined, async () => {
+    const sample = textIn(values, "sample").trim();
+    const body = {
+      rule: { ...ruleOf(values), pack_ref: values.get("pack_ref") },
+      ...(sample ? { payload: parseJsonField("The sample", sample) } : { last: 10 }),
+    };
+    return (
+      await call<{ results: Trial[] }>("POST", saved ? path`rules/${saved.ref}/test` : "rules/test", body)
+    ).results.reverse();
+  });
+  // The last answer stays while the next is on its way, so that typing does not make it flicker.
+  const shown = useRef(trial);
+  if (trial.data || trial.error) shown.current = trial;
+  const { data: results, error } = shown.current;
+  if (!ready)
+    return (
+      <Empty title="Choose a trigger and an action">
+        The rule is then tried on the latest events as you type. Nothing runs.
+      </Empty>
+    );
+  if (error)
+    return (
+      <div class="card-body">
+        <Notice>{error.message.replace(/^Error: /, "")}</Notice>
+      </div>
+    );
+  if (results?.length === 0)
+    return <Empty title="This trigger has no events yet">Enter a sample payload to try the rule on.</Empty>;
+  return (
+    <div>
+      {results?.map((result, index) => (
+        <VerdictView
+          key={index}
+          heading={
+            result.event ? (
+              <>
+                Event <Link to="events" id={result.event} />
+              </>
+            ) : (
+              "The sample"
+            )
+          }
+          {...result}
+        >
+          {result.parameters && <JsonView of={result.parameters} />}
+        </VerdictView>
+      ))}
+    </div>
+  );
+}
+
+function Choice({
+  name,
+  label,
+  of,
+  chosen,
+}: {
+  name: string;
+  label: string;
+  of: { ref: string }[];
+  chosen: string | null | undefined;
+}): VNode {
+  const refs = [...new Set([...(chosen ? [chosen] : []), ...of.map(({ ref }) => ref)])].sort();
+  return (
+    <Field label={label}>
+      <select name={name} required>
+        <option value="">Choose…</option>
+        {refs.map((ref) => (
+          <option key={ref} selected={ref === chosen}>
+            {ref}
+          </option>
+        ))}
+      </select>
+    </Field>
+  );
+}
+
+function Editor({ saved }: { saved?: Rule }): VNode {
+  const [triggers, actions, packs] = [
+    useAll<Trigger>("triggers").data ?? [],
+    useAll<Action>("actions").data ?? [],
+    useAll<Pack>(!saved && "packs").data ?? [],
+  ];
+  const [values, setValues] = useState(new FormData());
+  const [holder, typing] = [useRef<HTMLDivElement>(null), useRef<number | undefined>(undefined)];
+  useEffect(() => setValues(new FormData(holder.current?.querySelector("form") ?? undefined)), []);
+  const onInput = (next: FormData): void => {
+    clearTimeout(typing.current);
+    typing.current = setTimeout(() => setValues(next), TYPING_MS);
+  };
+  const save = async (entered: FormData): Promise<void> => {
+    const name = textIn(entered, "name").trim();
+    const own = { ref: name, label: name, pack_ref: entered.get("pack_ref"), enabled: entered.has("enabled") };
+    const { ref } = await (saved
+      ? call<Rule>("PUT", path`rules/${saved.ref}`, ruleOf(entered))
+      : call<Rule>("POST", "rules", { ...ruleOf(entered), ...own }));
+    tell(`Saved the rule ${ref}`);
+    location.hash = href("rules", ref);
+  };
+  const names = (schema: JsonObject | null | undefined): string =>
+    fieldsOf(schema ?? null)
+      .map(([name]) => name)
+      .join(", ");
+  const [trigger, action] = [
+    triggers.find(({ ref }) => ref === values.get("trigger_ref")),
+    actions.find(({ ref }) => ref === values.get("action_ref")),
+  ];
+  const json = (value: JsonObject | undefined): string =>
+    value && Object.keys(value).length > 0 ? stringifyJson(value, 2) : "";
+  const preset = here().query.get("trigger");
+  return (
+    <Page title={saved ? `Edit ${saved.ref}` : "New rule"} under="rules">
+      {saved && !saved.is_adhoc && (
+        <Notice>This rule comes from a pack's file, and loading that pack again will undo your changes.</Notice>
+      )}
+      <div class="columns" ref={holder}>
+        <Card>
+          <Form
+            label="Save"
+            submit={save}
+            onInput={onInput}
+            buttons={
+              <a class="button" href={saved ? href("rules", saved.ref) : href("rules")}>
+                Cancel
+              </a>
+            }
+          >
+            {!saved && (
+              <div class="pair">
+                <Choice name="pack_ref" label="Pack" of={packs} chosen={preset?.split(".", 1)[0]} />
+                <Field label="Name">
+                  <input name="name" required pattern="[\w\-]+" title="Letters, digits, _ and -" />
+                </Field>
+              </div>
+            )}
+            <Field label="Description">
+              <input name="description" defaultValue={saved?.description ?? ""} />
+            </Field>
+            <div class="pair">
+              <Choice name="trigger_ref" label="Trigger" of={triggers} chosen={saved?.trigger_ref ?? preset} />
+              <Choice name="action_ref" label="Action" of={actions} chosen={saved?.action_ref} />
+            </div>
+            <div hidden={!names(trigger?.param_schema) && !json(saved?.trigger_params)}>
+              <Field label="Trigger parameters" hint={`JSON. It takes ${names(trigger?.param_schema)}.`}>
+                <textarea
+                  name="trigger_params"
+                  rows={3}
+                  spellcheck={false}
+                  defaultValue={json(saved?.trigger_params)}
+                />
+              </Field>
+            </div>
+            <Field
+              label="Conditions"
+              hint={`An expression, or conditions as JSON. Empty matches every event.${names(trigger?.out_schema) && ` The payload has ${names(trigger?.out_schema)}.`}`}
+            >
+              <textarea
+                name="conditions"
+                rows={3}
+                spellcheck={false}
+                placeholder="event.payload.level > 3"
+                defaultValue={saved && (expressionOf(saved.conditions) ?? stringifyJson(saved.conditions, 2))}
+              />
+            </Field>
+            <Field
+              label="Action parameters"
+              hint={`JSON, whose texts may hold {{ templates }}.${names(action?.param_schema) && ` It takes ${names(action?.param_schema)}.`}`}
+            >
+              <textarea
+                name="action_params"
+                rows={5}
+                spellcheck={false}
+                placeholder={'{"message": "{{ event.payload.name }}"}'}
+                defaultValue={json(saved?.action_params)}
+              />
+            </Field>
+            <details open={Boolean(saved?.throttle)}>
+              <summary>Throttle</summary>
+              <div class="pair">
+                <Field label="At most">
+                  <input
+                    name="max"
+                    inputMode="numeric"
+                    placeholder="1"
+                    defaultValue={String(saved?.throttle?.max ?? "")}
+                  />
+                </Field>
+                <Field label="In so many seconds">
+                  <input
+                    name="window"
+                    inputMode="numeric"
+                    defaultValue={String(saved?.throttle?.window_seconds ?? "")}
+                  />
+                </Field>
+              </div>
+              <Field label="For each">
+                <input
+                  name="key"
+                  spellcheck={false}
+                  placeholder="{{ event.payload.host }}"
+                  defaultValue={saved?.throttle?.key ?? ""}
+                />
+              </Field>
+            </details>
+            <Field label="Sample payload" hint="To test on this instead of the latest events. It is not saved.">
+              <textarea name="sample" rows={2} spellcheck={false} />
+            </Field>
+            {!saved && (
+              <label class="check">
+                <input type="checkbox" name="enabled" defaultChecked /> Enabled
+              </label>
+            )}
+          </Form>
+        </Card>
+        <Card title="Live test" flush>
+          <LiveTest values={values} saved={saved} />
+        </Card>
+      </div>
+    </Page>
+  );
+}
+
+export function RuleEditor({ id }: { id?: string }): VNode {
+  const saved = useOne<Rule>(id && path`rules/${id}`);
+  return id ? <Await of={saved}>{(rule) => <Editor saved={rule} />}</Await> : <Editor />;
+}

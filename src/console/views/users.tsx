@@ -1,0 +1,127 @@
+import type { VNode } from "preact";
+import { call, path } from "../api.ts";
+import { useCan } from "../grants.ts";
+import { useAll, useOne } from "../live.ts";
+import { Button, Field, Form, tell, textIn } from "../parts/controls.tsx";
+import { Await, Card, Empty, Page } from "../parts/layout.tsx";
+import { type Columns, Filter, Listing, Table } from "../parts/table.tsx";
+import { Badge, Time } from "../parts/values.tsx";
+import { href } from "../place.ts";
+import type { Definition } from "../types.ts";
+
+interface User {
+  id: number;
+  login: string;
+  display_name: string | null;
+  frozen: boolean;
+  permission_set_refs: string[];
+  created: string;
+}
+
+const COLUMNS: Columns<User> = {
+  User: ({ id, login }) => <a href={href("users", id)}>{login}</a>,
+  State: ({ frozen }) => <Badge status={frozen ? "frozen" : "active"} />,
+  "Since?": ({ created }) => <Time of={created} />,
+  "Permission sets…": ({ permission_set_refs }) => permission_set_refs.join(", "),
+};
+
+export function Users(): VNode {
+  const add = async (entered: FormData): Promise<void> => {
+    location.hash = href(
+      "users",
+      (
+        await call<User>("POST", "identities", {
+          login: textIn(entered, "login").trim(),
+          password: textIn(entered, "password"),
+        })
+      ).id,
+    );
+  };
+  return (
+    <Page title="Users" tools={<Filter name="search" label="Search" eager />}>
+      <Listing of={useAll<User>("identities")} columns={COLUMNS} empty={<Empty title="No users that you may see" />} />
+      {useCan()("identities:create") && (
+        <Card title="Add a user">
+          <Form label="Add" submit={add}>
+            <div class="pair">
+              <Field label="Login">
+                <input name="login" required minLength={3} autocomplete="off" />
+              </Field>
+              <Field label="Password" hint="8 characters or more. You choose their permission sets next.">
+                <input name="password" type="password" required minLength={8} autocomplete="new-password" />
+              </Field>
+            </div>
+          </Form>
+        </Card>
+      )}
+    </Page>
+  );
+}
+
+function Sets({ of: { id, permission_set_refs } }: { of: User }): VNode {
+  const assignments =
+    useAll<{ id: number; identity_id: number | null; permission_set_ref: string }>("permissions/assignments").data ??
+    [];
+  const columns: Columns<Definition> = {
+    Set: ({ ref }) => ref,
+    Held: ({ ref }) => permission_set_refs.includes(ref) && <Badge status="granted" tone="good" />,
+    "Description…": ({ description }) => <span class="quiet">{description}</span>,
+    Manage: ({ ref }) => {
+      const own = assignments.find((each) => each.identity_id === id && each.permission_set_ref === ref);
+      const change = (): Promise<unknown> =>
+        own
+          ? call("DELETE", path`permissions/assignments/${own.id}`)
+          : call("POST", "permissions/assignments", { identity_id: id, permission_set_ref: ref });
+      return (
+        <Button needs="permissions:manage" run={change}>
+          {own ? "Revoke" : "Grant"}
+        </Button>
+      );
+    },
+  };
+  return (
+    <Card title="Permission sets" flush>
+      <Await of={useOne<Definition[]>("permissions/sets")}>
+        {(rows) => <Table rows={rows} columns={columns} empty={<Empty title="None that you may see" />} />}
+      </Await>
+    </Card>
+  );
+}
+
+export function UserView({ id }: { id: string }): VNode {
+  const can = useCan();
+  const change = (fields: object): Promise<unknown> => call("PUT", path`identities/${id}`, fields);
+  const setPassword = async (entered: FormData, form: HTMLFormElement): Promise<void> => {
+    await change({ password: textIn(entered, "password") });
+    form.reset();
+    tell("The password was changed");
+  };
+  return (
+    <Await of={useOne<User>(path`identities/${id}`)}>
+      {(user) => (
+        <Page
+          title={user.login}
+          under="users"
+          lead={user.display_name}
+          badge={user.frozen && <Badge status="frozen" />}
+          tools={
+            <Button needs="identities:update" run={() => change({ frozen: !user.frozen })}>
+              {user.frozen ? "Unfreeze" : "Freeze"}
+            </Button>
+          }
+        >
+          {can("permissions:read") && <Sets of={user} />}
+          {can("identities:update") && (
+            <Card title="Password">
+              <Form label="Change" submit={setPassword}>
+                <Field label="New password">
+                  <input name="password" type="password" required minLength={8} autocomplete="new-password" />
+                </Field>
+              </Form>
+            </Card>
+          )}
+        </Page>
+      )}
+    </Await>
+  );
+}

@@ -1,0 +1,53 @@
+import { createHash } from "node:crypto";
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { notFound } from "../../../platform/errors.ts";
+import { installRoot } from "../../../platform/installation.ts";
+import { header } from "../request-body.ts";
+import { type Call, type Route, route } from "../route.ts";
+import { text } from "../shapes.ts";
+
+const TYPES = new Map([
+  ["index.html", "text/html"],
+  ["app.js", "text/javascript"],
+  ["style.css", "text/css"],
+  ["icon.svg", "image/svg+xml"],
+]);
+
+const HEADERS = {
+  "content-security-policy":
+    "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+  "x-content-type-options": "nosniff",
+  "referrer-policy": "no-referrer",
+  "cache-control": "no-cache",
+};
+
+export function consoleRoutes(): Route[] {
+  const files = new Map<string, { bytes: Buffer; etag: string }>();
+  function serve(name: string, { incoming }: Pick<Call, "incoming">): Response {
+    if (!TYPES.has(name)) throw notFound("File", name);
+    if (!files.has(name)) {
+      const bytes = readFileSync(join(installRoot, "dist", "console", name));
+      files.set(name, { bytes, etag: `"${createHash("sha256").update(bytes).digest("base64url")}"` });
+    }
+    const { bytes, etag = "" } = files.get(name) ?? {};
+    const headers = { ...HEADERS, etag, "content-type": `${TYPES.get(name)}; charset=utf-8` };
+    return header(incoming, "if-none-match") === etag
+      ? new Response(null, { status: 304, headers })
+      : new Response(bytes, { headers });
+  }
+  return [
+    route("GET /", "public", {
+      summary: "The web console",
+      reply: text,
+      replyType: "text/html",
+      handle: (call) => serve("index.html", call),
+    }),
+    route("GET /console/{file}", "public", {
+      summary: "The web console's script, styles and icon",
+      reply: text,
+      replyType: "*/*",
+      handle: (call) => serve(call.param("file"), call),
+    }),
+  ];
+}
