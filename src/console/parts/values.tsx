@@ -67,8 +67,8 @@ export function Code({ text, end = false }: { text: string; end?: boolean }): VN
       ? `[only the end is shown]\n${text.slice(-LONGEST_SHOWN)}`
       : `${text.slice(0, LONGEST_SHOWN)}\n[only the start is shown]`;
   // A reversed column starts scrolled to its end, and stays there as text comes.
-  // biome-ignore lint/a11y/noNoninteractiveTabindex: what scrolls must be reachable by keyboard
   return (
+    // biome-ignore lint/a11y/noNoninteractiveTabindex: what scrolls must be reachable by keyboard
     <div class={end ? "code tail" : "code"} tabIndex={0}>
       <pre>{shown}</pre>
     </div>

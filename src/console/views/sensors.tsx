@@ -31,7 +31,7 @@ export function Sensors(): VNode {
 }
 
 export function SensorView({ id }: { id: string }): VNode {
-  const log = useOne<{ created: string; text: string }[]>(path`sensors/${id}/logs?limit=500`);
+  const log = useOne<{ created: string; line: string }[]>(path`sensors/${id}/logs?limit=500`);
   return (
     <Await of={useOne<Sensor>(path`sensors/${id}`)}>
       {(sensor) => (
@@ -77,8 +77,8 @@ export function SensorView({ id }: { id: string }): VNode {
                     end
                     text={lines
                       .map(
-                        ({ created, text }) =>
-                          `${new Date(created).toLocaleTimeString([], { hourCycle: "h23" })}  ${text}`,
+                        ({ created, line }) =>
+                          `${new Date(created).toLocaleTimeString([], { hourCycle: "h23" })}  ${line}`,
                       )
                       .join("\n")}
                   />
