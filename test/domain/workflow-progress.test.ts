@@ -105,12 +105,10 @@ test("in any graph and order, each reached task runs exactly once, no other runs
       const { outcome, started, ran, running } = simulate(specs, order);
       const leadsTo = ({ name, edges, outcome: status }) =>
         started.includes(name) ? edges.filter(([when]) => HOLDS[when](status)).map(([, target]) => target) : [];
-      const anyFailed = specs.some(({ name, outcome: status }) => started.includes(name) && status !== "completed");
       expect([new Set(started).size, running]).toEqual([started.length, []]);
       for (const { name, before, join, items } of specs) {
         const arrivals = specs.filter((spec) => leadsTo(spec).includes(name)).length;
-        if (before.length === 0 || arrivals >= (join ?? 1) || (arrivals > 0 && !anyFailed))
-          expect(started).toContain(name);
+        if (before.length === 0 || arrivals >= (join ?? 1)) expect(started).toContain(name);
         else if (arrivals === 0) expect(started).not.toContain(name);
         expect(ran[name] ?? 0).toBe(started.includes(name) ? (items ?? 1) : 0);
       }
@@ -136,7 +134,7 @@ test("cancelled at any moment, it starts nothing more, and ends once its childre
   );
 });
 
-test("a join goes on without a branch that was not taken, and not without one that broke", () => {
+test("a join goes on after a choice between its branches, and not after a refusal or a failure", () => {
   const task = (name, edges, more) => ({
     name,
     edges,
@@ -166,8 +164,15 @@ test("a join goes on without a branch that was not taken, and not without one th
   const failing = (...edges) => task("left", [["succeeded()", "middle"], ...edges], { outcome: "failed" });
   expect([
     reachesJoin(task("left", [["false", "middle"]])),
+    reachesJoin(
+      task("left", [
+        ["false", "middle"],
+        ["true", "other"],
+      ]),
+      [task("other", [["true", "end"]])],
+    ),
     reachesJoin(failing()),
     reachesJoin(failing(["failed()", "tell"]), [task("tell", [])]),
     reachesJoin(failing(["failed()", "fallback"]), [task("fallback", [["true", "end"]])]),
-  ]).toEqual([true, false, false, true]);
+  ]).toEqual([false, true, false, false, true]);
 });

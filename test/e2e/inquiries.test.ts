@@ -111,3 +111,46 @@ test("no script of the run that asks can answer", async () => {
   });
   await until(async () => (await attune.ok(`GET inquiries/${brief.id}`)).status === "timeout");
 });
+
+test("a rerun from failure asks a changed question again, and runs a changed secret item", async () => {
+  await attune.ok("POST keys", { ref: "release", value: "v1" });
+  await attune.ok("POST keys", { ref: "hosts", value: ["first-host", "bad"], encrypted: true });
+  const { ref, said } = await workflowPack(attune, {
+    flow: {
+      tasks: [
+        { name: "ask", action: "core.ask", input: { prompt: "Deploy {{ keystore.release }}?" } },
+        { name: "each", action: "flaky", with_items: "{{ keystore.hosts }}", input: { word: "{{ item }}" } },
+      ],
+    },
+  });
+  const finish = async ({ id }, prompt) => {
+    const ask = await until(async () => (await attune.all(`executions?parent=${id}&action_ref=core.ask`))[0]);
+    if (prompt) expect((await respond(await inquiryOf(ask.id), {})).body.data.prompt).toBe(prompt);
+    return attune.ended(id);
+  };
+  const rerun = ({ id }) => attune.ok(`POST executions/${id}/rerun`, { from_failed: true });
+  const same = await finish(await rerun(await finish(await attune.start(ref), "Deploy v1?")));
+  const again = await finish(await rerun(same));
+  await attune.ok("PUT keys/release", { value: "v2" });
+  await attune.ok("PUT keys/hosts", { value: ["other-host", "last-host"] });
+  expect((await finish(await rerun(again), "Deploy v2?")).status).toBe("completed");
+  expect(said()).toEqual(["first-host", "bad", "bad", "bad", "other-host", "last-host"]);
+});
+
+test("a schema that would not guard the answer fails the question", async () => {
+  const errorOf = async (response_schema) =>
+    (await attune.run("core.ask", { prompt: "?", response_schema })).result.error;
+  expect(await errorOf({ ok: "boolean" })).toContain("response_schema.ok: must be a map");
+  expect(await errorOf({ pin: { secret: true } })).toContain("none can be secret");
+});
+
+test("a script cannot answer for the assignee who started it", async () => {
+  const { id } = await inquiryOf((await attune.start("core.ask", { prompt: "?", assigned_to: "admin" })).id);
+  const post = `fetch(process.env.ATTUNE_API_URL + "/api/v1/inquiries/${id}/respond", { method: "POST", body: JSON.stringify({ response: {} }), headers: { "content-type": "application/json", authorization: "Bearer " + process.env.ATTUNE_API_TOKEN } }).then((r) => r.text()).then(console.log)`;
+  const script = await attune.ok("POST executions/execute", {
+    action_ref: "core.shell",
+    parameters: { command: `${process.execPath} -e '${post}'` },
+    permission_set_refs: ["core.executor"],
+  });
+  expect((await attune.ended(script.id)).result.stdout).toContain("assigned to a person");
+});

@@ -411,3 +411,68 @@ test("a workflow is uploaded, changed and deleted by itself", async () => {
   await attune.cli(["workflow", "delete", "hello.solo"]);
   expect((await attune.request("GET workflows/hello.solo")).status).toBe(404);
 });
+
+test("an author cannot borrow an action's grants through a workflow or a rule", async () => {
+  const { ref } = await flow(
+    { tasks: [{ name: "a", action: "say" }] },
+    {},
+    {
+      "actions/mighty.yaml": {
+        ref: "mighty",
+        entry_point: "true",
+        default_execution_permission_set_refs: ["core.admin"],
+      },
+      "permission_sets/author.yaml": {
+        ref: "author",
+        grants: [
+          { resource: "actions", actions: ["create"] },
+          { resource: "rules", actions: ["create"] },
+        ],
+      },
+    },
+  );
+  const [pack_ref] = ref.split(".");
+  const author = await attune.user(`${pack_ref}.author`);
+  const definition = { version: "1", tasks: [{ name: "a", action: "mighty" }] };
+  const rule = {
+    ref: "r",
+    pack_ref,
+    label: "r",
+    trigger_ref: "core.inquiry_created",
+    action_ref: `${pack_ref}.mighty`,
+  };
+  const replies = [
+    await attune.request("POST workflows", { ref: "w", pack_ref, definition }, author),
+    await attune.request("POST rules", rule, author),
+  ];
+  expect(replies.map(({ status }) => status)).toEqual([403, 403]);
+  expect(replies.map(({ body }) => body.error)).toEqual([
+    expect.stringContaining("actions:execute"),
+    expect.stringContaining("core.admin"),
+  ]);
+});
+
+test("slips that would lift a guard are named, and a secret cannot choose a worker", async () => {
+  const save = (task) =>
+    attune.request("POST workflows", {
+      ref: `slip${Math.random().toString(36).slice(2)}`,
+      pack_ref: "core",
+      definition: {
+        version: "1",
+        tasks: [
+          { name: "a", action: "core.noop", ...task },
+          { name: "b", action: "core.noop" },
+        ],
+      },
+    });
+  const said = async (task) => JSON.stringify((await save(task)).body);
+  expect(await said({ decision: [{ condition: "{{ false }}", next: "b" }] })).toContain("did you mean 'when'");
+  expect(await said({ retry: { count: 2, dealy: 5 } })).toContain("did you mean 'delay'");
+  expect(await said({ next: [], on_failure: "b" })).toContain("ignored beside next");
+  expect(await said({ action: "core.ask", input: { prompt: "?", approver: "x" } })).toContain("no such parameter");
+  const { ref } = await flow({
+    parameters: { pin: { secret: true } },
+    tasks: [{ name: "a", action: "say", worker_selector: { zone: "{{ parameters.pin }}" } }],
+  });
+  expect((await attune.run(ref, { pin: "hunter2secret" })).result.error).toContain("may not be made from a secret");
+});

@@ -37,6 +37,8 @@ export const tools = {
   compose: { path: find("docker-compose"), install: "docker-compose" },
   debootstrap: { path: find("debootstrap"), install: "debootstrap" },
   aptArchive: { path: find("apt-ftparchive"), install: "apt-utils" },
+  chromium: { path: find("chromium") ?? find("chromium-browser") ?? find("google-chrome"), install: "chromium" },
+  git: { path: find("git"), install: "git" },
   curl: { path: find("curl"), install: "curl" },
 };
 

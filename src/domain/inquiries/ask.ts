@@ -1,12 +1,21 @@
-import { isObject, type JsonObject, parseJson, stringifyJson, toText } from "../../platform/json.ts";
+import { isObject, type Json, type JsonObject, parseJson, stringifyJson, toText } from "../../platform/json.ts";
 import type { FinalStatus } from "../executions/plan.ts";
 import { openSecrets } from "../executions/prepare.ts";
+import { fieldsOf, isJsonSchema, isSet } from "../schemas/fields.ts";
 import { Masker } from "../secrets/masker.ts";
 import { unhide } from "../secrets/redaction.ts";
 import type { HeldRow, Ledger } from "../workflows/ledger.ts";
 import type { InquiryNews } from "./news.ts";
 
 // `core.ask`: an execution that holds no worker, and ends with its inquiry.
+
+export function faultOfResponseSchema(schema: Json | undefined): string | undefined {
+  if (!isObject(schema)) return undefined;
+  const bare = isJsonSchema(schema) ? undefined : Object.keys(schema).find((name) => typeof schema[name] === "string");
+  if (bare) return `response_schema.${bare}: must be a map, such as { type: boolean }`;
+  const [secret] = fieldsOf(schema).find(([, field]) => isSet(field.secret)) ?? [];
+  return secret && `response_schema.${secret}: answers are stored in clear, so none can be secret; put it in a key`;
+}
 
 export async function openAsk(ledger: Ledger, row: HeldRow): Promise<void> {
   const { sql, vault, now } = ledger;
@@ -21,10 +30,11 @@ export async function openAsk(ledger: Ledger, row: HeldRow): Promise<void> {
   const who = toText(assigned_to);
   const [assignee] = await sql<{ id: number; login: string }[]>`
     select id, login from identities where lower(login) = lower(${who}) or id::text = ${who} order by id::text = ${who} desc limit 1`;
-  if (who !== "" && !assignee) {
-    const reason = `There is no user '${who}' to assign the question to`;
-    return ledger.endOwn(row, { status: "failed", reason, result: { succeeded: false, error: reason } });
-  }
+  const reason =
+    who !== "" && !assignee
+      ? `There is no user '${who}' to assign the question to`
+      : faultOfResponseSchema(response_schema);
+  if (reason) return ledger.endOwn(row, { status: "failed", reason, result: { succeeded: false, error: reason } });
   const deadline =
     now + 1000 * Math.min(row.timeout_seconds, typeof timeout === "number" ? timeout : row.timeout_seconds);
   const [inquiry] = await sql<[InquiryNews]>`

@@ -12,8 +12,8 @@ function lineOf(names: string[], { tasks }: RunState): Set<string> {
 }
 
 /**
- * Whether a task that has not been reached is now. A join that can no longer get its number goes ahead without the
- * branches that were not taken, but not without one that broke, unless the handling of that failure leads here.
+ * Whether a task that has not been reached is now. A join that can no longer get its number goes ahead only if each
+ * task that turned away from it got here by another way. So the arms of a choice meet, and a refusal or a failure holds.
  */
 export function arrivalAt({ name, predecessors, join }: Task, state: RunState): Arrival {
   const from = predecessors.filter((before) => state.tasks[before]?.to.includes(name));
@@ -21,14 +21,12 @@ export function arrivalAt({ name, predecessors, join }: Task, state: RunState): 
     return { verdict: "start", from };
   if (predecessors.some((before) => !state.tasks[before] || isLive(state.tasks[before]))) return { verdict: "wait" };
   const handled = lineOf(from, state);
-  const failures = predecessors.flatMap((before) =>
-    hasFailed(state.tasks[before]) ? [before] : (state.tasks[before]?.blockers ?? []),
+  const turnedAway = predecessors.flatMap((before) =>
+    state.tasks[before]?.status === "skipped" ? (state.tasks[before].blockers ?? []) : [before],
   );
-  const blockers = [...new Set(failures)].filter((each) => !handled.has(each));
+  const blockers = [...new Set(turnedAway)].filter((each) => !handled.has(each));
   if (from.length > 0 && blockers.length === 0) return { verdict: "start", from };
-  return {
-    verdict: "skip",
-    reason: blockers.length > 0 ? `${blockers.join(" and ")} failed` : "No transition led to it",
-    blockers,
-  };
+  const failed = blockers.filter((each) => hasFailed(state.tasks[each]));
+  const unmet = from.length > 0 ? `${blockers.join(" and ")} did not lead to it` : "No transition led to it";
+  return { verdict: "skip", reason: failed.length > 0 ? `${failed.join(" and ")} failed` : unmet, blockers };
 }

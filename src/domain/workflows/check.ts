@@ -2,8 +2,9 @@ import type { Problem, Template } from "../../expression/template.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { isObject, type JsonObject, type JsonPath } from "../../platform/json.ts";
 import { didYouMean, plural } from "../../platform/text.ts";
+import { Retry } from "../catalog/fields.ts";
 import { fieldsOf } from "../schemas/fields.ts";
-import { callFields, TaskSource, TRANSITION_KEYS } from "./definition.ts";
+import { callFields, DECISION_KEYS, TaskSource, TRANSITION_KEYS } from "./definition.ts";
 import { type Call, compileGraph, type Graph, RESERVED_NAMES, TASK_ROOTS, type Task, VARIABLE_ROOTS } from "./graph.ts";
 import { NUMBERS } from "./numbers.ts";
 
@@ -21,6 +22,7 @@ const MISTAKEN = new Map(
     with: "with_items",
   }),
 );
+const OLDER_TRANSITIONS = ["on_success", "on_failure", "on_timeout", "on_complete", "decision", "publish"] as const;
 const FOR_PEOPLE = ["description", "label", "color", "__chart_meta__"];
 
 /** A cycle, written from one of its tasks back to that. */
@@ -132,6 +134,14 @@ function checkKeys({ definition }: Graph, errors: Problem[], warnings: Problem[]
       look(entry, TRANSITION_KEYS, ["tasks", index, "next", position]);
     for (const [position, inner] of (task.tasks ?? []).entries())
       look(inner, Object.keys(callFields), ["tasks", index, "tasks", position], taskKeys);
+    for (const [position, entry] of task.decision.entries())
+      look(entry, DECISION_KEYS, ["tasks", index, "decision", position]);
+    look(task.retry ?? {}, [...Object.keys(Retry.entries), "on_error"], ["tasks", index, "retry"]);
+    for (const key of OLDER_TRANSITIONS.filter((each) => task.next && task[each].length > 0))
+      warnings.push({
+        path: ["tasks", index, key],
+        message: "it is ignored beside next, and a task that nothing leads to runs at the start; move it into next",
+      });
     if (task.retry?.on_error)
       warnings.push({
         path: ["tasks", index, "retry", "on_error"],

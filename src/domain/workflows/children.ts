@@ -10,7 +10,14 @@ import { HELD_BACK } from "../executions/tables.ts";
 /** A child that will run, or one that is final from the start: it could not be made, or is kept from an earlier run. */
 export type NewChild = { workflow_task: WorkflowTask; original_execution: number | null } & (
   | { run: NewExecution }
-  | { action_ref: string; config: JsonObject; status: FinalStatus; reason: string; result: JsonObject }
+  | {
+      action_ref: string;
+      config: JsonObject;
+      secrets?: string | null;
+      status: FinalStatus;
+      reason: string;
+      result: JsonObject;
+    }
 );
 
 export interface Parent {
@@ -43,7 +50,7 @@ export async function insertChildren(
       with child as materialized (
         select *, nextval('executions_id_seq') as id from unnest(
           ${c.map(({ run }) => run?.action ?? null)}::int8[], ${c.map(({ run, end }) => run?.action_ref ?? end?.action_ref ?? "")}::text[],
-          ${c.map(({ run, end }) => json(run?.config ?? end?.config))}::json[], ${c.map(({ run }) => run?.secrets ?? null)}::text[],
+          ${c.map(({ run, end }) => json(run?.config ?? end?.config))}::json[], ${c.map(({ run, end }) => run?.secrets ?? end?.secrets ?? null)}::text[],
           ${c.map(({ run }) => run?.timeout_seconds ?? 0)}::int[], ${c.map(({ run }) => json(run?.permission_set_refs ?? []))}::json[],
           ${c.map(({ run }) => json(run?.worker_selector))}::json[], ${c.map(({ workflow_task }) => json(workflow_task))}::json[],
           ${c.map(({ original_execution }) => original_execution)}::int8[], ${c.map(({ end }) => end?.status ?? "requested")}::text[],
@@ -105,6 +112,7 @@ export interface StoredChild {
   action_ref: string;
   status: string;
   config: JsonObject;
+  secrets: string | null;
   result: JsonObject | null;
   workflow_task: WorkflowTask;
 }
@@ -126,7 +134,7 @@ export async function childrenOfTasks(
       fits: boolean;
     })[]
   >`
-    select id, action_ref, status, config, workflow_task, fits, case when fits then result end as result from (
+    select id, action_ref, status, config, secrets, workflow_task, fits, case when fits then result end as result from (
       select *, coalesce(sum(octet_length(result::text)) over (), 0) <= ${MAX_RESULT_BYTES} as fits from executions
       where parent = ${parent} and id >= ${firstId} and workflow_task->>'task_name' = any(${names}::text[])) found`;
   if (rows[0]?.fits === false) return undefined;

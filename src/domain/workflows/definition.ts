@@ -81,4 +81,5 @@ export const Definition = v.looseObject({
 });
 export type Definition = v.InferOutput<typeof Definition>;
 
+export const DECISION_KEYS = Object.keys(Decision.entries);
 export const TRANSITION_KEYS = Object.keys(Transition.entries);

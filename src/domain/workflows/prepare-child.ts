@@ -6,9 +6,10 @@ import { parseInput, refuseProblems } from "../../platform/shapes.ts";
 import { Labels, Names, qualify } from "../catalog/fields.ts";
 import { type Action, getRow, type Snapshot } from "../catalog/snapshot.ts";
 import type { WorkflowTask } from "../executions/plan.ts";
-import { prepareExecution, resuming, retryDelays } from "../executions/prepare.ts";
+import { openSecrets, prepareExecution, resuming, retryDelays } from "../executions/prepare.ts";
 import { packOf } from "../identity/access.ts";
 import { STANDARD_SET } from "../identity/delegation.ts";
+import { unhide } from "../secrets/redaction.ts";
 import type { Vault } from "../secrets/vault.ts";
 import { checkCodeInputs } from "./check.ts";
 import type { NewChild, StoredChild } from "./children.ts";
@@ -101,9 +102,12 @@ export function prepareChild(context: ChildContext, child: Child, earlier: Store
       ...parseInput(v.object({ worker_selector: v.nullable(Labels) }), { worker_selector: child.worker_selector }),
       executor: caller.executor,
     });
-    // An item is known by its input, since the list may have changed.
+    // An item is known by its input, since the list may have changed; and an answer holds only for its question.
+    const knownByInput = index !== null || run.plan.engine === "ask";
+    const inputOf = ({ config, secrets }: Pick<StoredChild, "config" | "secrets">): JsonObject =>
+      unhide(config, openSecrets(vault, secrets).hidden);
     const same =
-      earlier?.action_ref === call.action && (index === null || jsonEquals(earlier.config, run.config))
+      earlier?.action_ref === call.action && (!knownByInput || jsonEquals(inputOf(earlier), inputOf(run)))
         ? earlier
         : undefined;
     if (same?.status === "completed") {
@@ -111,6 +115,7 @@ export function prepareChild(context: ChildContext, child: Child, earlier: Store
         ...common,
         original_execution: same.id,
         config: same.config,
+        secrets: same.secrets,
         status: "completed",
         reason: `Kept from execution ${same.id}`,
         result: same.result ?? {},

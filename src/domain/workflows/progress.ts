@@ -40,8 +40,11 @@ function childOf(
   local: Scope = {},
   itemSecrets: Json[] = [],
 ): Child {
-  const plain = (key: "timeout" | "permission_set_refs" | "worker_selector"): Json =>
-    scope.render(call[key], local).value;
+  const plain = (key: "timeout" | "permission_set_refs" | "worker_selector"): Json => {
+    const { value, secrets } = scope.render(call[key], local, itemSecrets);
+    if (secrets.length > 0) throw new ExpressionError(`${key} is shown to others, so it may not be made from a secret`);
+    return value;
+  };
   const rendered = orError(() => ({
     input: mapValues(call.input, (template) => scope.render(template, local, itemSecrets)),
     timeout: NUMBERS.timeout(plain("timeout")),

@@ -28,11 +28,16 @@ export function checkCalls(
     }
     errors.push(...checkCodeInputs(call, action.param_schema, own.param_schema, writtenInput(graph, call.name)));
     const declared = fieldsOf(action.param_schema).map(([name]) => name);
-    for (const name of Object.keys(call.input).filter((each) => !declared.includes(each) && didYouMean(each, declared)))
-      warnings.push({
-        path: [...call.at, "input", name],
-        message: `${call.action} declares no such parameter${didYouMean(name, declared)}`,
-      });
+    for (const name of Object.keys(call.input).filter((each) => !declared.includes(each))) {
+      // Other actions may take what they do not declare. Here, a wrong name for the assignee would let anyone answer.
+      const hint =
+        didYouMean(name, declared) || (call.action === "core.ask" ? `; it takes ${declared.join(", ")}` : "");
+      if (hint)
+        warnings.push({
+          path: [...call.at, "input", name],
+          message: `${call.action} declares no such parameter${hint}`,
+        });
+    }
   }
   const parameters = fieldsOf(own.param_schema).map(([name]) => name);
   for (const {

@@ -8,7 +8,7 @@ export interface TaskState {
   to: string[];
   /** Why it was skipped, or how its first child failed. */
   reason?: string;
-  /** For a skipped one, the failed tasks that kept it from running. */
+  /** For a skipped one, the tasks that ran and did not lead on toward it. */
   blockers?: string[];
   /** In milliseconds since the epoch. */
   due?: number;

@@ -4,7 +4,7 @@ import { wakeExecutors } from "../../../domain/executions/news.ts";
 import { getExecution, targetOf } from "../../../domain/executions/queries.ts";
 import { demand, type Principal, packOf, type Target } from "../../../domain/identity/access.ts";
 import { getIdentity } from "../../../domain/identity/identities.ts";
-import { answer } from "../../../domain/inquiries/ask.ts";
+import { answer, faultOfResponseSchema } from "../../../domain/inquiries/ask.ts";
 import { announceInquiries } from "../../../domain/inquiries/news.ts";
 import { createInquiry, getInquiry, type Inquiry, listInquiries } from "../../../domain/inquiries/queries.ts";
 import { INQUIRY_STATUSES, inquiries } from "../../../domain/inquiries/tables.ts";
@@ -68,6 +68,9 @@ export function inquiryRoutes(api: Api): Route[] {
   /** Neither the execution that asks, nor anything that it started, was started by, or shares a workflow with. */
   async function refuseOwnRun({ execution: own }: Principal, inquiry: Inquiry): Promise<void> {
     if (!own) return;
+    // A script's token carries the identity of whoever started it, who has not seen the question.
+    if (inquiry.assigned_to !== null)
+      throw new UserError("FORBIDDEN", "A script cannot answer a question that is assigned to a person");
     const [callers = [], askers = []] = await Promise.all(
       [own.id, inquiry.execution].map(async (id) => (await targetOf(db, await getExecution(db, id))).lineage),
     );
@@ -132,6 +135,8 @@ export function inquiryRoutes(api: Api): Route[] {
         const assigned_to = who
           ? (await getIdentity(db, typeof who === "number" ? { id: who } : { login: who })).id
           : null;
+        const fault = faultOfResponseSchema(response_schema);
+        if (fault) throw invalid(fault);
         const masker = new Masker(caller.execution ? await secretsKnownTo(db, vault, execution) : []);
         const id = await createInquiry(db, {
           execution,

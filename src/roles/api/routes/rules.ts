@@ -2,7 +2,7 @@ import * as v from "valibot";
 import * as field from "../../../domain/catalog/fields.ts";
 import { type Draft, getRow, type Rule, type Snapshot } from "../../../domain/catalog/snapshot.ts";
 import { rules } from "../../../domain/catalog/tables.ts";
-import { demand, type Principal } from "../../../domain/identity/access.ts";
+import { allows, demand, type Principal } from "../../../domain/identity/access.ts";
 import { demandDelegation } from "../../../domain/identity/delegation.ts";
 import { brokenReason, checkRule, settingsProblem } from "../../../domain/rules/check.ts";
 import { activeMute } from "../../../domain/rules/mute.ts";
@@ -123,7 +123,10 @@ export function ruleRoutes(api: Api): Route[] {
           ...withReferences(draft, snapshot, changes),
           owner_identity: isNew ? caller.identity : draft.owner_identity,
         };
-        demandDelegation(caller, snapshot, rule.permission_set_refs ?? []);
+        const action = snapshot.actions.get(rule.action_ref);
+        const inherited =
+          action && !allows(caller, "actions:execute", action) ? action.default_execution_permission_set_refs : [];
+        demandDelegation(caller, snapshot, rule.permission_set_refs ?? inherited);
         const rescheduled = !jsonEquals(rule.trigger_params, snapshot.rules.get(rule.ref)?.trigger_params ?? null);
         refuseProblems([
           ...checkRule(rule, snapshot),

@@ -5,7 +5,7 @@ import { type Action, type Draft, getRow, type Snapshot } from "../../../domain/
 import { demand, type Principal, packOf } from "../../../domain/identity/access.ts";
 import { demandDelegation } from "../../../domain/identity/delegation.ts";
 import { checkGraph } from "../../../domain/workflows/check.ts";
-import { namedPermissionSets } from "../../../domain/workflows/graph.ts";
+import { callsOf, namedPermissionSets } from "../../../domain/workflows/graph.ts";
 import { qualifySet } from "../../../domain/workflows/prepare-child.ts";
 import { checkCalls } from "../../../domain/workflows/references.ts";
 import { invalid, notFound, UserError } from "../../../platform/errors.ts";
@@ -108,6 +108,10 @@ async function save(
   refuseProblems(
     [...own.errors, ...calls.errors].map(({ path, message }) => ({ path: ["definition", ...path], message })),
   );
+  // Its tasks run for anyone who may run it, so its author must be able to run them.
+  for (const { action: ref } of graph ? callsOf(graph) : [])
+    if (ref !== draft.ref)
+      demand(caller, "actions:execute", edit.view.actions.get(ref) ?? { ref, pack_ref: packOf(ref) });
   const sets = (graph ? namedPermissionSets(graph) : []).map((ref) => qualifySet(ref, draft.pack_ref ?? ""));
   demandDelegation(caller, edit.view, [...sets, ...draft.default_execution_permission_set_refs]);
   const warnings = [...own.warnings, ...calls.warnings].map(({ path, message }) => `${formatPath(path)}: ${message}`);
