@@ -92,7 +92,7 @@ services:
     command: [attune, serve, --roles=api]
     environment:
       <<: *server-environment
-      ATTUNE__PACKS_BASE_DIR: /packs.dev
+      ATTUNE__PACKS_DEV_DIR: /packs.dev
     ports:
       - ${ATTUNE_PUBLISH:-127.0.0.1:8080}:8080
     volumes:

@@ -66,6 +66,7 @@ export function buildProgram(): Command {
     .option("--roles <roles>", "all, or some of api,executor,worker,sensor", "all")
     .option("--host <host>", "the address to listen on (default: 127.0.0.1)")
     .option("--port <port>", "the port to listen on (default: 8080)")
+    .option("--dev <dir>", "a pack, or a folder of packs, to reload on save (default: ./packs.dev)")
     .action(async (_: unknown, command: Command) => {
       const { runServer } = await import("../serve/run.ts");
       // Whether it stopped or failed to start, no leftover timer may keep it from ending, or its supervisor waiting.

@@ -1,3 +1,4 @@
+import { existsSync } from "node:fs";
 import { loadConfig } from "../platform/config/load.ts";
 import { describeError } from "../platform/errors.ts";
 import { version } from "../platform/installation.ts";
@@ -12,6 +13,7 @@ export interface ServeOptions {
   host?: string;
   port?: string;
   config?: string;
+  dev?: string;
 }
 
 /** Under npm one Ctrl-C arrives twice: from the terminal, and passed on by npm. */
@@ -30,10 +32,14 @@ export async function runServer(options: ServeOptions): Promise<void> {
       { key: "data_dir", flag: "--data-dir", value: options.dataDir },
       { key: "server.host", flag: "--host", value: options.host },
       { key: "server.port", flag: "--port", value: options.port },
+      { key: "packs_dev_dir", flag: "--dev", value: options.dev },
     ],
   });
   const log = createLog(config["log.level"], config["log.format"]);
   for (const warning of warnings) log.warn(warning);
+  if (options.dev && !roles.has("api")) log.warn("--dev has no effect in a process without the api role");
+  else if (options.dev && !existsSync(config.packs_dev_dir))
+    log.warn(`There is no folder at ${config.packs_dev_dir} (--dev); its packs will be loaded once there is`);
 
   const [stopping, hurry] = [new AbortController(), new AbortController()];
   let firstSignalAt = 0;

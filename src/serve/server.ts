@@ -120,7 +120,7 @@ export async function startServer(config: Config, chosen: Set<RoleName>, log: Lo
     if (engine && chosen.has("executor")) adopt("executor", await startExecutor(engine));
     if (engine && chosen.has("api")) {
       const localToken = randomBytes(32).toString("hex");
-      const api = startApi(engine, probes, localToken);
+      const api = await startApi(engine, probes, localToken);
       onStop(announceLocalServer(config.data_dir, http.localUrl, localToken));
       onStop(http.close);
       adopt("api", api);

@@ -109,6 +109,7 @@ export function loadConfig({ cwd, env, file, flags = [] }: ConfigSources): { con
 
   config.data_dir = resolve(cwd, config.data_dir);
   config.packs_base_dir = resolve(cwd, config.packs_base_dir || join(config.data_dir, "packs"));
+  config.packs_dev_dir = resolve(cwd, config.packs_dev_dir);
   config.runtime_envs_dir = resolve(cwd, config.runtime_envs_dir || join(config.data_dir, "runtime_envs"));
   config.artifacts_dir = resolve(cwd, config.artifacts_dir || join(config.data_dir, "artifacts"));
   return { config, warnings };

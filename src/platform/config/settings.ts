@@ -41,6 +41,7 @@ export const settings = {
   environment: setting({ ...name, parse: (value) => name.parse(value)?.toLowerCase() }, "development"),
   data_dir: setting(text, "data", "ATTUNE_DATA_DIR"),
   packs_base_dir: setting(text, ""),
+  packs_dev_dir: setting(text, "packs.dev"),
   runtime_envs_dir: setting(text, ""),
   artifacts_dir: setting(text, ""),
   "server.host": setting(matching(/^[\w.:%-]+$/, "a host name or an IP address"), "127.0.0.1"),

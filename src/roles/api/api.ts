@@ -2,6 +2,7 @@ import { randomUUID } from "node:crypto";
 import { setMaxListeners } from "node:events";
 import type { RequestListener } from "node:http";
 import type { Engine, Role } from "../../domain/engine.ts";
+import { DevPacks } from "../../domain/packs/dev-packs.ts";
 import { Link } from "../../platform/bus/link.ts";
 import { serveRoutes } from "./app.ts";
 import { audited } from "./audited.ts";
@@ -12,6 +13,7 @@ import { apiTokenRoutes } from "./routes/api-tokens.ts";
 import { auditRoutes } from "./routes/audit.ts";
 import { authRoutes } from "./routes/auth.ts";
 import { consoleRoutes } from "./routes/console.ts";
+import { devPackRoutes } from "./routes/dev-packs.ts";
 import { eventRoutes } from "./routes/events.ts";
 import { executionLogRoutes } from "./routes/execution-logs.ts";
 import { executionStreamRoutes } from "./routes/execution-streams.ts";
@@ -65,11 +67,13 @@ const RESOURCES = [
 ];
 
 /** `health` are the routes that every process has, whatever its roles. */
-export function startApi(
+export async function startApi(
   engine: Engine,
   health: Route[],
   localToken: string,
-): Role & { listener: RequestListener; socket: UpgradeListener } {
+): Promise<Role & { listener: RequestListener; socket: UpgradeListener }> {
+  const devPacks = new DevPacks(engine.catalog, engine.config, engine.log);
+  await devPacks.start();
   const closing = new AbortController();
   setMaxListeners(0, closing.signal);
   const api: Api = {
@@ -77,7 +81,11 @@ export function startApi(
     link: new Link(engine.bus, `api.${randomUUID()}`, engine.log),
     closing: closing.signal,
   };
-  const routes = [...RESOURCES.flatMap((routesOf) => routesOf(api)).map((route) => audited(api, route)), ...health];
+  const routes = [
+    ...RESOURCES.flatMap((routesOf) => routesOf(api)).map((route) => audited(api, route)),
+    ...devPackRoutes(devPacks),
+    ...health,
+  ];
   const authenticate = authenticator(engine, localToken);
   return {
     socket: serveSocket(api, authenticate),
@@ -85,6 +93,7 @@ export function startApi(
     trouble: () => undefined,
     stop: async () => {
       closing.abort();
+      await devPacks.stop();
       api.link.close();
     },
   };

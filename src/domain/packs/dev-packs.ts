@@ -1,0 +1,139 @@
+import { readdir, stat } from "node:fs/promises";
+import { join, sep } from "node:path";
+import type { Config } from "../../platform/config/settings.ts";
+import { isOutage } from "../../platform/db/connect.ts";
+import { codeOf, invalid, messageOf } from "../../platform/errors.ts";
+import type { Log } from "../../platform/log.ts";
+import { Loop } from "../../platform/loop.ts";
+import type { Catalog } from "../catalog/catalog.ts";
+import { packFile } from "./file-shapes.ts";
+import { stampOfFolder } from "./folder-stamp.ts";
+import { installPack } from "./install.ts";
+import { isClutter, isManifestName, MANIFEST } from "./layout.ts";
+import { PackSource } from "./pack-source.ts";
+import { readPackFolder } from "./read-folder.ts";
+
+export interface DevPackState {
+  folder: string;
+  /** Why its files, as they are now, are not loaded. */
+  error: string | null;
+}
+
+interface Attempt extends DevPackState {
+  stamp: string;
+  /** The pack that the folder last loaded. */
+  ref: string | undefined;
+  /** The catalog's revision when it was tried. */
+  revision: number;
+}
+
+const POLL_MS = 300;
+/** A large folder is looked at less often, so that watching takes a tenth of the time at most. */
+const REST_PER_SCAN = 9;
+
+/** Keeps the packs in `packs_dev_dir` loaded. It polls, since file events do not cross every kind of mount. */
+export class DevPacks {
+  private readonly attempts = new Map<string, Attempt>();
+  private stamps = new Map<string, string>();
+  private readonly loop: Loop;
+  private readonly catalog: Catalog;
+  private readonly config: Config;
+  private readonly log: Log;
+
+  constructor(catalog: Catalog, config: Config, log: Log) {
+    this.catalog = catalog;
+    this.config = config;
+    this.log = log;
+    this.loop = new Loop("Watching packs_dev_dir", log, () => this.step(false));
+  }
+
+  /** What is there already is loaded by the time this resolves. */
+  async start(): Promise<void> {
+    await this.step(true);
+    this.loop.start();
+  }
+
+  stop(): Promise<void> {
+    return this.loop.stop();
+  }
+
+  get states(): DevPackState[] {
+    return [...this.attempts.values()]
+      .map(({ folder, error }) => ({ folder, error }))
+      .sort((a, b) => (a.folder < b.folder ? -1 : 1));
+  }
+
+  private async folders(): Promise<string[]> {
+    const root = this.config.packs_dev_dir;
+    let names: string[];
+    try {
+      names = await readdir(root);
+    } catch (error) {
+      // Trying to load what cannot be listed is what reports it.
+      return codeOf(error) === "ENOENT" ? [] : [root];
+    }
+    // A single pack stays one while its pack.yaml is missing, or its component folders would be taken for packs.
+    if (names.some(isManifestName) || this.attempts.get(root)?.ref) return [root];
+    const paths = names
+      .filter((name) => !name.startsWith(".") && !isClutter(name) && name !== "node_modules")
+      .map((name) => join(root, name))
+      .filter((path) => path !== this.config.data_dir)
+      .sort();
+    const found = await Promise.all(paths.map((path) => stat(path).catch(() => undefined)));
+    return paths.filter((_, index) => found[index]?.isDirectory());
+  }
+
+  private holdsData(folder: string): boolean {
+    return (this.config.data_dir + sep).startsWith(folder + sep);
+  }
+
+  private async step(atStart: boolean): Promise<number> {
+    const began = performance.now();
+    const earlier = this.stamps;
+    this.stamps = new Map();
+    for (const folder of await this.folders())
+      this.stamps.set(folder, this.holdsData(folder) ? "" : await stampOfFolder(folder));
+    const scanMs = performance.now() - began;
+
+    for (const folder of this.attempts.keys()) {
+      if (this.stamps.has(folder)) continue;
+      this.attempts.delete(folder);
+      // The ref that it held may be what another folder was refused for.
+      for (const other of this.attempts.values()) other.revision = -1;
+    }
+    for (const [folder, stamp] of this.stamps) {
+      // Files that are still changing may be half of a save or of a checkout.
+      if (!atStart && earlier.get(folder) !== stamp) continue;
+      const last = this.attempts.get(folder);
+      // What it lacked may have come with another pack since.
+      const mayWorkNow = last?.error && last.revision !== (await this.catalog.current()).revision;
+      if (last?.stamp !== stamp || mayWorkNow) await this.attempt(folder, stamp, last);
+    }
+    return Math.max(POLL_MS, scanMs * REST_PER_SCAN);
+  }
+
+  private async attempt(folder: string, stamp: string, last: Attempt | undefined): Promise<void> {
+    const { revision } = await this.catalog.current();
+    try {
+      this.attempts.set(folder, { folder, stamp, revision, ref: await this.load(folder), error: null });
+    } catch (thrown) {
+      if (isOutage(thrown)) throw thrown;
+      const error = messageOf(thrown);
+      this.attempts.set(folder, { folder, stamp, revision, ref: last?.ref, error });
+      if (last?.stamp !== stamp || last.error !== error) this.log.error({ folder }, error);
+    }
+  }
+
+  private async load(folder: string): Promise<string> {
+    if (this.holdsData(folder))
+      throw invalid(`${folder} holds the server's data directory; choose one outside the pack with --data-dir`);
+    const { files, warnings: skipped } = await readPackFolder(folder);
+    const ref = new PackSource(files).parse(MANIFEST, packFile)?.value.ref;
+    const twin = ref && [...this.attempts.values()].find((other) => other.ref === ref && other.folder !== folder);
+    if (twin) throw invalid(`The pack '${ref}' is already loaded from ${twin.folder}; give this one another ref`);
+    const { pack, warnings } = await installPack(this.catalog, files, { replace: true });
+    for (const warning of [...skipped, ...warnings]) this.log.warn({ pack: pack.ref }, warning);
+    this.log.info({ version: pack.version, folder }, `Loaded the pack ${pack.ref}`);
+    return pack.ref;
+  }
+}

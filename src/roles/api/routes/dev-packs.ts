@@ -1,0 +1,13 @@
+import type { DevPacks } from "../../../domain/packs/dev-packs.ts";
+import { type Route, route } from "../route.ts";
+import { listOf, nullable, object, single, text } from "../shapes.ts";
+
+export function devPackRoutes(devPacks: DevPacks): Route[] {
+  return [
+    route("GET dev-packs", "packs:install", {
+      summary: "List the folders that this process reloads on save, each with the error that keeps it from loading",
+      reply: single(listOf(object({ folder: text, error: nullable(text) }, "DevPack"))),
+      handle: () => ({ data: devPacks.states }),
+    }),
+  ];
+}
