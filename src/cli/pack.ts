@@ -1,12 +1,18 @@
 import { randomUUID } from "node:crypto";
-import { existsSync, readFileSync, statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
+import { readFile } from "node:fs/promises";
 import { resolve } from "node:path";
 import type { Command } from "commander";
-import { invalid } from "../platform/errors.ts";
+import { type GitAddress, parseGitAddress, REF_IGNORED, withoutCredentials } from "../domain/packs/git-address.ts";
+import { invalid, messageOf } from "../platform/errors.ts";
 import { type JsonObject, toText } from "../platform/json.ts";
+import { plural } from "../platform/text.ts";
 import { asObject, type Client, path } from "./client.ts";
-import { addRemoval, online } from "./command.ts";
+import { addRemoval, type Context, online } from "./command.ts";
 import { details, type Output } from "./output.ts";
+import { addPackConfigCommand } from "./pack-config.ts";
+
+const GIT_TIMEOUT_MS = 600_000;
 
 interface LoadOptions {
   force?: boolean;
@@ -17,7 +23,12 @@ interface LoadOptions {
 
 async function archiveOf(source: string, out: Output): Promise<Buffer> {
   if (!existsSync(source)) throw invalid(`There is no folder or archive at ${source}`);
-  if (!statSync(source).isDirectory()) return readFileSync(source);
+  const stats = statSync(source);
+  if (!stats.isDirectory()) {
+    const { MAX_ARCHIVE_BYTES } = await import("../domain/packs/bundle.ts");
+    if (stats.size > MAX_ARCHIVE_BYTES) throw invalid("A pack's archive may be 100 MiB at most");
+    return readFile(source).catch((error) => Promise.reject(invalid(`Cannot read ${source}: ${messageOf(error)}`)));
+  }
   const [{ readPackFolder }, { writePackArchive }] = await Promise.all([
     import("../domain/packs/read-folder.ts"),
     import("../domain/packs/write-archive.ts"),
@@ -27,11 +38,49 @@ async function archiveOf(source: string, out: Output): Promise<Buffer> {
   return writePackArchive(files);
 }
 
-function upload(api: Client, archive: Buffer, force: boolean): Promise<JsonObject> {
+function upload(api: Client, archive: Buffer, fields: { force: boolean; check_deps?: boolean }): Promise<JsonObject> {
   const boundary = randomUUID();
-  const head = `--${boundary}\r\nContent-Disposition: form-data; name="force"\r\n\r\n${force}\r\n--${boundary}\r\nContent-Disposition: form-data; name="pack"; filename="pack.tar.gz"\r\nContent-Type: application/gzip\r\n\r\n`;
+  const parts = Object.entries(fields).map(
+    ([name, value]) => `--${boundary}\r\nContent-Disposition: form-data; name="${name}"\r\n\r\n${value}\r\n`,
+  );
+  const head = `${parts.join("")}--${boundary}\r\nContent-Disposition: form-data; name="pack"; filename="pack.tar.gz"\r\nContent-Type: application/gzip\r\n\r\n`;
   const bytes = Buffer.concat([Buffer.from(head), archive, Buffer.from(`\r\n--${boundary}--\r\n`)]);
   return api.call("POST", path`/packs/upload`, { type: `multipart/form-data; boundary=${boundary}`, bytes });
+}
+
+async function archiveFromGit(address: GitAddress, out: Output): Promise<Buffer> {
+  const [{ readPackFromGit }, { writePackArchive }] = await Promise.all([
+    import("../domain/packs/read-git.ts"),
+    import("../domain/packs/write-archive.ts"),
+  ]);
+  out.note(`Fetching ${withoutCredentials(address.url)} at ${address.ref ?? "its default branch"}`);
+  // Caught, so that git is ended and its folder removed.
+  const interrupted = new AbortController();
+  const interrupt = (): void => interrupted.abort();
+  process.once("SIGINT", interrupt).once("SIGTERM", interrupt);
+  const options = { timeoutMs: GIT_TIMEOUT_MS, signal: interrupted.signal, interactive: process.stderr.isTTY };
+  const { files, warnings, commit } = await readPackFromGit(address, options).finally(() =>
+    process.off("SIGINT", interrupt).off("SIGTERM", interrupt),
+  );
+  out.note(`Fetched ${plural(files.size, "file")} of commit ${commit.slice(0, 12)}`);
+  for (const warning of warnings) out.note(`warning: ${warning}`);
+  return writePackArchive(files);
+}
+
+/** What this machine can read or clone is uploaded. Anything else is left for the server to find. */
+async function install({ api, out, subject, options }: Context<LoadOptions>): Promise<JsonObject> {
+  const address = parseGitAddress(subject, options.refSpec);
+  if (!address && !existsSync(subject)) {
+    out.note(`Asking the server for ${withoutCredentials(subject)}`);
+    const request = { source: subject, ref_spec: options.refSpec, skip_deps: options.skipDeps };
+    return api.call("POST", path`/packs/install`, request);
+  }
+  if (!address) out.note(`Reading ${subject}`);
+  if (!address && options.refSpec) out.note(`warning: ${REF_IGNORED}`);
+  const archive = await (address ? archiveFromGit(address, out) : archiveOf(subject, out));
+  const checks = options.skipDeps ? "its files" : "its files and dependencies";
+  out.note(`Uploading ${Math.ceil(archive.length / 1024)} KiB, and checking ${checks}`);
+  return upload(api, archive, { force: true, check_deps: !options.skipDeps });
 }
 
 function reportLoaded(out: Output, installed: JsonObject): Promise<void> {
@@ -100,21 +149,13 @@ export function addPackCommands(program: Command): void {
   );
   loading("upload <path>", "Send a pack's folder or .tar.gz to the server and load it").action(
     online<LoadOptions>(async ({ api, out, subject, options }) =>
-      reportLoaded(out, await upload(api, await archiveOf(subject, out), options.force ?? false)),
+      reportLoaded(out, await upload(api, await archiveOf(subject, out), { force: options.force ?? false })),
     ),
   );
-  loading("install <source>", "Load or replace a pack from an archive's URL, or from a path that the server can read")
-    .option("--ref-spec <ref>", "a git branch, tag or commit; git sources are not supported yet")
+  loading("install <source>", "Load or replace a pack from a folder, an archive, an archive's URL or a git URL")
+    .option("--ref-spec <ref>", "a git branch, tag or commit; also written as <url>#<ref>")
     .option("--skip-deps", "load it even if packs that it depends on are missing")
-    .action(
-      online<LoadOptions>(async ({ api, out, subject, options }) => {
-        const request = {
-          source: existsSync(subject) ? resolve(subject) : subject,
-          ref_spec: options.refSpec,
-          skip_deps: options.skipDeps,
-        };
-        await reportLoaded(out, await api.call("POST", path`/packs/install`, request));
-      }),
-    );
+    .action(online<LoadOptions>(async (context) => reportLoaded(context.out, await install(context))));
+  addPackConfigCommand(pack);
   addRemoval(pack, "uninstall", "Remove a pack, its components and its folder under packs_base_dir; history stays");
 }

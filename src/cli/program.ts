@@ -4,6 +4,7 @@ import { version } from "../platform/installation.ts";
 import { addActionCommands } from "./action.ts";
 import { addAuditCommand } from "./audit.ts";
 import { addAuthCommands } from "./auth.ts";
+import { addCompletionCommand } from "./completion.ts";
 import { addConfigCommands } from "./config.ts";
 import { addEventCommands } from "./event.ts";
 import { addExecutionCommands } from "./execution.ts";
@@ -44,6 +45,7 @@ const NOUNS = [
   addOperatingCommands,
   addAuthCommands,
   addConfigCommands,
+  addCompletionCommand,
 ];
 
 export function buildProgram(): Command {

@@ -1,13 +1,15 @@
 import { readFile, stat } from "node:fs/promises";
 import { messageOf, UserError } from "../../platform/errors.ts";
 import { MAX_ARCHIVE_BYTES, type PackFiles } from "./bundle.ts";
+import { parseGitAddress, REF_IGNORED, withoutCredentials } from "./git-address.ts";
 import { readPackArchive } from "./read-archive.ts";
 import { readPackFolder } from "./read-folder.ts";
+import { readPackFromGit } from "./read-git.ts";
 
 const DOWNLOAD_TIMEOUT_MS = 120_000;
 
 function refusal(message: string): UserError {
-  return new UserError("BAD_REQUEST", message);
+  return new UserError("BAD_REQUEST", withoutCredentials(message));
 }
 
 function checkArchiveSize(bytes: number): void {
@@ -30,19 +32,26 @@ async function download(url: string): Promise<Buffer> {
       ? error
       : refusal(`The download failed: ${messageOf((error instanceof Error && error.cause) || error)}`);
   }
-  return Buffer.concat(chunks);
+  const bytes = Buffer.concat(chunks);
+  if (/^\s*<(!doctype html|html)/i.test(bytes.toString("latin1", 0, 200)))
+    throw refusal("The URL gives a web page, not an archive; for a git repository, end it in .git or name a ref");
+  return bytes;
 }
 
-/** Reads a pack from a folder or an archive on the server, or from the URL of an archive. */
+/** Reads a pack from a git repository, from the URL of an archive, or from a folder or an archive on the server. */
 export async function readPackSource(
   source: string,
   refSpec: string | null | undefined,
+  signal: AbortSignal,
 ): Promise<{ files: PackFiles; warnings: string[] }> {
-  const isUrl = /^https?:\/\//i.test(source);
-  if (/^git(@|:\/\/)/.test(source) || (isUrl && (refSpec || /\.git\/?$/.test(source)))) {
-    throw refusal("Installing from git is not supported yet; clone the repository and upload its folder");
-  }
-  if (isUrl) return { files: await readPackArchive(await download(source)), warnings: [] };
+  const address = parseGitAddress(source, refSpec);
+  if (address) return readPackFromGit(address, { timeoutMs: DOWNLOAD_TIMEOUT_MS, signal });
+  if (/^https?:\/\//i.test(source)) return { files: await readPackArchive(await download(source)), warnings: [] };
+  const { files, warnings } = await readPath(source);
+  return { files, warnings: refSpec ? [...warnings, REF_IGNORED] : warnings };
+}
+
+async function readPath(source: string): Promise<{ files: PackFiles; warnings: string[] }> {
   const stats = await stat(source).catch(() => undefined);
   if (stats?.isDirectory()) return readPackFolder(source);
   if (!stats?.isFile())

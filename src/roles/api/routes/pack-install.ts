@@ -18,7 +18,7 @@ const installedFields = { pack: packShape, test_result: any, tests_skipped: flag
 const installed = single(object(installedFields, "InstalledPack"));
 const Flag = v.nullish(v.boolean(), false);
 
-async function readUpload(incoming: IncomingMessage): Promise<{ archive: Buffer; force: boolean }> {
+async function readUpload(incoming: IncomingMessage): Promise<{ archive: Buffer; force: boolean; checkDeps: boolean }> {
   const body = await readBytes(
     incoming,
     MAX_ARCHIVE_BYTES + FORM_OVERHEAD_BYTES,
@@ -33,10 +33,11 @@ async function readUpload(incoming: IncomingMessage): Promise<{ archive: Buffer;
       "Send a multipart form whose field 'pack' is a .tar.gz file, as with: curl -F pack=@pack.tar.gz",
     );
   }
-  return { archive: Buffer.from(await file.arrayBuffer()), force: /^true$/i.test(String(form.get("force"))) };
+  const isOn = (name: string): boolean => /^true$/i.test(String(form.get(name)));
+  return { archive: Buffer.from(await file.arrayBuffer()), force: isOn("force"), checkDeps: isOn("check_deps") };
 }
 
-export function packInstallRoutes({ catalog, log }: Api): Route[] {
+export function packInstallRoutes({ catalog, log, closing }: Api): Route[] {
   async function install(
     read: { files: PackFiles; warnings: string[] },
     options: InstallOptions,
@@ -68,23 +69,31 @@ export function packInstallRoutes({ catalog, log }: Api): Route[] {
       summary: "Load a pack from an uploaded archive",
       rawBody: {
         type: "multipart/form-data",
-        shape: object({ pack: { type: "string", format: "binary" }, "force?": text, "skip_tests?": text }),
+        shape: object({
+          pack: { type: "string", format: "binary" },
+          "force?": text,
+          "check_deps?": text,
+          "skip_tests?": text,
+        }),
       },
       status: 201,
       reply: installed,
       handle: async ({ caller, incoming }) => {
-        const { archive, force } = await readUpload(incoming);
+        const { archive, force, checkDeps } = await readUpload(incoming);
         return {
-          data: await install({ files: await readPackArchive(archive), warnings: [] }, { replace: force, by: caller }),
+          data: await install(
+            { files: await readPackArchive(archive), warnings: [] },
+            { replace: force, by: caller, requireDependencies: checkDeps },
+          ),
         };
       },
     }),
     route("POST packs/install", "packs:install", {
-      summary: "Load or replace a pack from an archive's URL, or from a path on the server",
+      summary: "Load or replace a pack from a git URL, an archive's URL, or a path on the server",
       body: v.object({ source: shortText(4096), ref_spec: v.nullish(shortText()), skip_tests: Flag, skip_deps: Flag }),
       reply: installed,
       handle: async ({ caller, body }) => ({
-        data: await install(await readPackSource(body.source, body.ref_spec), {
+        data: await install(await readPackSource(body.source, body.ref_spec, closing), {
           replace: true,
           by: caller,
           requireDependencies: !body.skip_deps,

@@ -7,13 +7,14 @@ import { packs } from "../../../domain/catalog/tables.ts";
 import { allows, demand, type Principal, type Target } from "../../../domain/identity/access.ts";
 import type { Permission } from "../../../domain/identity/grants.ts";
 import { CORE_PACK, storeBundle } from "../../../domain/packs/install.ts";
+import { mergeConfig } from "../../../domain/packs/merge-config.ts";
 import { withDefaults } from "../../../domain/schemas/fields.ts";
 import { validateValues } from "../../../domain/schemas/validate.ts";
 import { messageOf, UserError } from "../../../platform/errors.ts";
 import { AnyObject, refuseProblems, shortText } from "../../../platform/shapes.ts";
 import { listReply, PageQuery } from "../paging.ts";
 import { type Api, type Route, route } from "../route.ts";
-import { done, paged, single } from "../shapes.ts";
+import { any, done, listOf, object, paged, single, text } from "../shapes.ts";
 import { definitionShape, definitionView, describedFields, withChanges } from "./definitions.ts";
 
 export const packShape = definitionShape("Pack", packs);
@@ -26,6 +27,18 @@ const Update = v.object({
   meta: v.nullish(AnyObject),
   runtime_deps: v.nullish(field.Names),
   dependencies: v.nullish(field.Names),
+});
+
+const MAX_CHANGES = 1000;
+const ConfigChanges = v.object({
+  set: v.nullish(
+    v.pipe(
+      AnyObject,
+      v.check((values) => Object.keys(values).length <= MAX_CHANGES, `may hold ${MAX_CHANGES} values at most`),
+    ),
+    {},
+  ),
+  unset: v.nullish(v.pipe(v.array(shortText()), v.maxLength(MAX_CHANGES)), []),
 });
 
 function targetOf({ id, ref }: Pick<Pack, "ref"> & { id?: number }): Target {
@@ -115,6 +128,18 @@ export function packRoutes({ catalog, config, log }: Api): Route[] {
         catalog.change(async (edit) => {
           const pack = edit.draftOf<"packs">(permitted(edit.view, param("ref"), caller, "packs:configure"));
           return { data: definitionView(await edit.put("packs", changed(pack, body)), edit.view) };
+        }),
+    }),
+    route("PUT packs/{ref}/config", "packs:configure", {
+      summary: "Set or unset the named values of a pack's config; the others stay",
+      body: ConfigChanges,
+      reply: single(object({ config: any, warnings: listOf(text) }, "PackConfig")),
+      handle: ({ caller, param, body }) =>
+        catalog.change(async (edit) => {
+          const pack = edit.draftOf<"packs">(permitted(edit.view, param("ref"), caller, "packs:configure"));
+          const merged = mergeConfig(pack.conf_schema, pack.config, body);
+          const stored = await edit.put("packs", { ...pack, config: merged.config, config_by_operator: true });
+          return { data: { config: stored.config, warnings: merged.warnings } };
         }),
     }),
     route("DELETE packs/{ref}", "packs:delete", {
