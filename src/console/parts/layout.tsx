@@ -101,6 +101,7 @@ export function Await<T>({
     );
   return (
     <>
+      {error?.status === 404 && <h1>Not found</h1>}
       {error && (
         <Notice tone="bad">
           <span>{error.message}</span>

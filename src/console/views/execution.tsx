@@ -57,7 +57,8 @@ function Chain({
 function Details({ of: execution }: { of: Execution }): VNode {
   const { id, action_ref, status, status_reason, result, config, created, finished_at, attempt } = execution;
   const can = useCan();
-  const tasks = useOne<Task[]>(path`executions/${id}/tasks`).data ?? [];
+  const graph = useOne<Task[]>(path`executions/${id}/tasks`);
+  const tasks = graph.data ?? [];
   const inquiries =
     useOne<Inquiry[]>(can("inquiries:read") && `${path`executions/${id}/inquiries`}?status=pending`).data ?? [];
   const rerun = async (from_failed: boolean): Promise<void> => {
@@ -113,7 +114,7 @@ function Details({ of: execution }: { of: Execution }): VNode {
           <Table rows={tasks.flatMap(({ executions }) => executions)} columns={TASK_COLUMNS} empty={<span />} />
         </Card>
       )}
-      {tasks.length === 0 &&
+      {(graph.error || graph.data?.length === 0) &&
         action_ref !== "core.ask" &&
         (["stdout", "stderr"] as const).map((stream) => (
           <Log key={stream} id={id} stream={stream} ended={finished_at !== null} />

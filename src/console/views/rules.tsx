@@ -143,7 +143,7 @@ function Details({ of: rule }: { of: Rule }): VNode {
     <Page title={ref} under="rules" badge={<Badge status={stateOf(rule)} />} lead={description} tools={tools}>
       {diagnosis.data?.obstacles.length === 0 && <Notice tone="good">{diagnosis.data.summary}</Notice>}
       {diagnosis.data?.obstacles.map(
-        ({ cause, reason }) => cause !== "muted" && <Notice key={reason}>{reason}</Notice>,
+        ({ cause, reason }) => cause !== "muted" && <Notice key={reason}>{withoutCommand(reason)}</Notice>,
       )}
       <div class="columns wide-left">
         <Card title="Definition">
@@ -207,4 +207,9 @@ function Details({ of: rule }: { of: Rule }): VNode {
 
 export function RuleView({ id }: { id: string }): VNode {
   return <Await of={useOne<Rule>(path`rules/${id}`)}>{(rule) => <Details of={rule} />}</Await>;
+}
+
+/** The API points to a CLI command for the due times, which this page shows. */
+function withoutCommand(reason: string): string {
+  return reason.replace(/; its due times are in: .*/, " yet");
 }

@@ -7,7 +7,8 @@ import { type Columns, Filter, Listing } from "../parts/table.tsx";
 import { Badge, Code, Link, Time } from "../parts/values.tsx";
 import type { Sensor } from "../types.ts";
 
-function State({ status }: Sensor): VNode {
+function State({ status, failures }: Sensor): VNode {
+  if (status === "running" && failures > 0) return <Badge status="failing" tone="bad" />;
   return <Badge status={status} tone={status === "running" ? "good" : undefined} />;
 }
 

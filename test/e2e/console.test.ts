@@ -1,0 +1,239 @@
+import { execSync } from "node:child_process";
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import { afterAll, beforeAll, describe, expect, test } from "vitest";
+import { ROOT, startAttune } from "../support/attune.ts";
+import { inspect, launchBrowser, openConsole } from "../support/browser.ts";
+import { tempDir, until } from "../support/scratch.ts";
+import { lacks } from "../support/tools.ts";
+
+const MARKUP = '<img src=x onerror="alert(1)"><b id="injected">bold</b>';
+const PHONE = { viewport: { width: 375, height: 740 } };
+const LISTS =
+  "overview executions events approvals rules new-rule actions triggers sensors packs workers keys users audit".split(
+    " ",
+  );
+
+describe.skipIf(lacks("chromium", "curl"))("the console", () => {
+  let attune;
+  let browser;
+  beforeAll(async () => {
+    [attune, browser] = await Promise.all([startAttune(), launchBrowser()]);
+  });
+  afterAll(() => browser?.close());
+
+  async function inspectAll(label, addresses, options) {
+    const { page, go, faults } = await openConsole(browser, attune, options);
+    for (const address of addresses) {
+      await go(address);
+      faults.push(...(await inspect(page, `${label} ${address}`)));
+    }
+    await page.close();
+    return faults;
+  }
+
+  test("is accessible in every view of a new server", async () => {
+    expect(await inspectAll("empty", [...LISTS, "executions/999", "nowhere"])).toEqual([]);
+  });
+
+  test("comes with a strict security policy", async () => {
+    const policy = (await fetch(attune.url)).headers.get("content-security-policy");
+    expect(policy).toContain("default-src 'none'");
+    expect(policy).not.toContain("unsafe");
+  });
+
+  test("follows a webhook live to its execution and back to the event, with markup as text", async () => {
+    const { page, go, see, press, faults } = await openConsole(browser, attune);
+    await go("triggers/hello.visitor");
+    const curl = await page.getByText(/^curl /).textContent();
+    await go("executions");
+    execSync(curl, { stdio: "ignore" });
+    await see("hello.greet_visitor");
+    const { webhook_key } = await attune.ok("GET triggers/hello.visitor");
+    await attune.request(`POST webhooks/${webhook_key}`, { name: MARKUP });
+    await page.locator("tr", { hasText: "onerror" }).getByRole("link").first().click();
+    await page.locator("pre", { hasText: `Hello, ${MARKUP}!` }).waitFor();
+    expect(await page.locator("#injected, main img").count()).toBe(0);
+    await page.locator(".chain li", { hasText: "Event" }).getByRole("link").click();
+    await page.getByRole("heading", { name: /^Event/ }).waitFor();
+    await see("onerror");
+    expect(await page.locator("#injected, main img").count()).toBe(0);
+    await press("Replay");
+    await until(async () => (await attune.all("executions?rule_ref=hello.greet_visitor")).length === 3);
+    expect(faults).toEqual([]);
+    await page.close();
+  });
+
+  test("runs an action from its form, shows its log as it comes, cancels it and reruns it", async () => {
+    const gate = join(tempDir(), "gate");
+    const ref = await attune.action(
+      `echo "to $ATTUNE_ACTION_HOST"; until [ -e ${gate} ]; do sleep 0.05; done; echo through`,
+      {
+        parameter_delivery: "env",
+        parameters: {
+          host: { type: "string", required: true },
+          count: { type: "integer" },
+          mode: { enum: ["a", "b"] },
+        },
+      },
+    );
+    const { page, go, see, press, faults } = await openConsole(browser, attune);
+    await go(`actions/${ref}`);
+    await page.getByLabel("host").fill("007");
+    await page.getByLabel("count").fill("3");
+    await page.getByLabel("mode").selectOption({ label: "b" });
+    await press("Run");
+    await see("to 007");
+    await press("Cancel");
+    await see("cancelled");
+    writeFileSync(gate, "");
+    await press("Rerun");
+    await see("through");
+    expect((await attune.all(`executions?action_ref=${ref}`)).map(({ config }) => config)).toEqual(
+      Array(2).fill({ host: "007", count: 3, mode: "b" }),
+    );
+    expect(faults).toEqual([]);
+    await page.close();
+  });
+
+  test("tries a rule on recent events while it is written, then saves, edits, mutes and disables it", async () => {
+    const { trigger, pack, fire } = await attune.hook();
+    await fire({ level: 2 });
+    const { page, go, see, press, faults } = await openConsole(browser, attune);
+    await go(`new-rule?trigger=${trigger}`);
+    await page.getByLabel("Name").fill("loud");
+    await page.locator("[name=action_ref]").selectOption("core.echo");
+    await page.getByLabel("Action parameters").fill('{"message": "level {{ event.payload.level }}"}');
+    await see("level 2");
+    await page.locator("[name=conditions]").fill("event.payload.level > 3");
+    await page.locator(".conditions li", { hasText: "event.payload.level > 3" }).waitFor();
+    await press("Save");
+    await page.getByRole("link", { name: "Edit" }).click();
+    await page.getByLabel("Description").fill("Only loud ones");
+    await press("Save");
+    await page.getByRole("link", { name: "Edit" }).waitFor();
+    expect(Object.keys((await fire({ level: 1 })).runs)).toEqual([]);
+    expect((await fire({ level: 5 })).runs.loud.result.stdout).toContain("level 5");
+    await press("Mute");
+    await page.getByRole("button", { name: "Unmute" }).waitFor();
+    await press("Disable");
+    await page.getByRole("button", { name: "Enable" }).waitFor();
+    expect(await attune.ok(`GET rules/${pack}.loud`)).toMatchObject({ enabled: false, description: "Only loud ones" });
+    expect(faults).toEqual([]);
+    await page.close();
+  });
+
+  test("takes an approval on a phone, and the workflow's graph follows", async () => {
+    await attune.ok("POST packs/register", { path: join(ROOT, "packs/repair") });
+    const desk = await openConsole(browser, attune);
+    const phone = await openConsole(browser, attune, { ...PHONE, user: await attune.user("core.executor") });
+    await phone.go("approvals");
+    const { id } = await attune.start("repair.rolling_restart", { hosts: ["web1", "web2"] });
+    await desk.go(`executions/${id}`);
+    await desk.page.locator(".graph").getByText("running").waitFor();
+    await phone.see("Restart web1, web2?");
+    await phone.press("Approve");
+    expect((await attune.ended(id)).result.restarted).toEqual(["web1", "web2"]);
+    await desk.page.locator(".graph").getByText("running").first().waitFor({ state: "detached" });
+    expect([...desk.faults, ...phone.faults]).toEqual([]);
+    await Promise.all([desk.page.close(), phone.page.close()]);
+  });
+
+  test("changes a pack's config without losing its secret, and stores a key unseen", async () => {
+    const conf_schema = { site: { type: "string" }, token: { type: "string", secret: true } };
+    const files = {
+      "pack.yaml": { ref: "site", version: "1", conf_schema, config: { site: "a", token: "kept-secret" } },
+      "workflows/size.yaml": {
+        ref: "size",
+        version: "1",
+        tasks: [
+          { name: "a", action: "core.noop", when: "{{ config.token == 'kept-secret' }}", publish: { kept: true } },
+        ],
+        output_map: { site: "{{ config.site }}", kept: "{{ kept }}" },
+      },
+    };
+    await attune.pack(files, "site");
+    const { page, go, see, press } = await openConsole(browser, attune);
+    await go("packs/site");
+    await page.locator("[name=site]").fill("b");
+    await press("Save");
+    await see("Saved");
+    expect((await attune.run("site.size")).result).toEqual({ succeeded: true, site: "b", kept: true });
+    await go("keys");
+    await page.getByLabel("Ref", { exact: true }).fill("pager");
+    await page.getByLabel("Value").fill("unseen-value");
+    await press("Save");
+    await page.locator("td", { hasText: "pager" }).first().waitFor();
+    expect(await page.content()).not.toContain("unseen-value");
+    await page.close();
+  });
+
+  test("offers a viewer only what their grants allow", async () => {
+    const { page, go, see } = await openConsole(browser, attune, { user: await attune.user("core.viewer") });
+    expect(await page.getByRole("navigation", { name: "Sections" }).getByRole("link").allTextContents()).not.toContain(
+      "users",
+    );
+    await go("actions/core.echo");
+    await page.getByRole("heading", { name: "core.echo" }).waitFor();
+    expect(await page.locator("main button").allTextContents()).toEqual([]);
+    await go("users");
+    await see("needs the grant identities:read");
+    await page.close();
+  });
+
+  describe("of a busy server", () => {
+    let views;
+    beforeAll(async () => {
+      await attune.request("POST packs/register", { path: join(ROOT, "packs/repair") });
+      const conditions = "event.payload.severity == 'critical' and event.payload.used > 90";
+      const { pack, trigger, key, fire } = await attune.hook(
+        {
+          page: { conditions },
+          note: { action_params: { message: "{{ event.payload.host }} is {{ event.payload.used }}% full" } },
+          hourly: { trigger_ref: "core.intervaltimer", trigger_params: { unit: "hours", interval: 1 } },
+        },
+        {
+          "sensors/disk.yaml": {
+            ref: "disk",
+            entry_point: "disk.sh",
+            mode: "poll",
+            poll_interval: 600,
+            trigger_types: ["hook"],
+          },
+          "sensors/disk.sh": "echo 'no such mount' >&2; exit 1",
+        },
+      );
+      const { id: event } = await fire({ host: "db1", severity: "critical", used: 71 });
+      await fetch(`${attune.url}/api/v1/webhooks/${key}`, {
+        method: "POST",
+        body: "{",
+        headers: { "content-type": "application/json" },
+      });
+      await attune.ok(`POST rules/${pack}.note/mute`, { seconds: 3600, reason: "Migration" });
+      const failed = await attune.run("core.shell", { command: "echo checking; echo 'disk full' >&2; exit 3" });
+      const waiting = await attune.start("repair.rolling_restart", { hosts: ["db1", "db2"] });
+      await until(async () => (await attune.ok(`GET executions/${waiting.id}/inquiries`))[0]);
+      views = [
+        ...LISTS,
+        `executions/${failed.id}`,
+        `executions/${waiting.id}`,
+        `events/${event}`,
+        `rules/${pack}.hourly`,
+        `rules/${pack}.page/edit`,
+        "actions/core.http_request",
+        `triggers/${trigger}`,
+        `sensors/${pack}.disk`,
+        "packs/hello",
+        "users/1",
+      ];
+    });
+
+    test("is accessible in every view", async () => {
+      expect(await inspectAll("full", views)).toEqual([]);
+    });
+
+    test("is accessible in the dark, and fits a phone", async () => {
+      expect(await inspectAll("phone", views, { ...PHONE, colorScheme: "dark" })).toEqual([]);
+    });
+  });
+});
