@@ -13,6 +13,7 @@ import { addKeyCommands } from "./key.ts";
 import { addOperatingCommands } from "./operate.ts";
 import { printable } from "./output.ts";
 import { addPackCommands } from "./pack.ts";
+import { addPackAuthoringCommands } from "./pack-authoring.ts";
 import { addPolicyCommands } from "./policy.ts";
 import { addPoolCommands } from "./pool.ts";
 import { addRuleCommands } from "./rule.ts";
@@ -35,6 +36,7 @@ const NOUNS = [
   addTriggerCommands,
   addEventCommands,
   addPackCommands,
+  addPackAuthoringCommands,
   addSensorCommands,
   addKeyCommands,
   addWorkerCommands,

@@ -21,7 +21,7 @@ import { staysInside } from "./bundle.ts";
 import * as shapes from "./file-shapes.ts";
 import { COMPONENT_FOLDERS } from "./layout.ts";
 import { type PackSource, type Parsed, report } from "./pack-source.ts";
-import { findGraphFile, readGraph, WORKFLOW_FOLDERS } from "./workflow-files.ts";
+import { findGraphFile, GRAPH_KEYS, isInWorkflowFolder, readGraph } from "./workflow-files.ts";
 
 export interface DraftContext {
   source: PackSource;
@@ -76,12 +76,17 @@ function findEntry({ files }: PackSource, folder: string, entry: string): string
   return alike.length === 1 && alike[0] ? posix.relative(folder, alike[0]) : undefined;
 }
 
+function noSuchFile({ files }: PackSource, folder: string, written: string): string {
+  const others = [...files.keys()].map((path) => posix.relative(folder, path));
+  return `there is no file ${posix.join(folder, written)} in the pack${didYouMean(written, others) || "; add it, or correct the name"}`;
+}
+
 function script(
   parsed: Parsed<Output<typeof shapes.actionFile | typeof shapes.sensorFile>>,
   folder: string,
   { source, packRef, view }: DraftContext,
 ): Script {
-  const { value, error, warn } = parsed;
+  const { value, error, warn, mistake } = parsed;
   const written = value.entry_point ?? "";
   const file = findEntry(source, folder, written);
   const entrypoint = file ?? written;
@@ -91,7 +96,10 @@ function script(
   const isFile = file !== undefined || (looksLikeFile(written) && written.includes("."));
   const runtime_ref = needsRuntime ? chooseRuntime(view.runtimes, { explicit, entrypoint, packRef, isFile }) : null;
   if (runtime_ref && !view.runtimes.has(runtime_ref))
-    warn(["runner_type"], `no runtime '${runtime_ref}' is defined, so this cannot run until one is`);
+    warn(
+      ["runner_type"],
+      `no runtime '${runtime_ref}' is defined, so this cannot run until one is${didYouMean(shortName(runtime_ref), [...view.runtimes.keys()].map(shortName))}`,
+    );
   if (runtime_ref === CONTAINER && folder === "sensors")
     error(["runner_type"], "a sensor cannot run in a container of its own");
   else if (runtime_ref === CONTAINER && !image)
@@ -102,8 +110,7 @@ function script(
     !file &&
     (runtime_ref === CONTAINER ? isFile && !written.startsWith("/") : isFile || runtime_ref !== SHELL)
   ) {
-    if (staysInside(posix.join(folder, written)))
-      warn(["entry_point"], `there is no file ${posix.join(folder, written)} in the pack`);
+    if (staysInside(posix.join(folder, written))) mistake(["entry_point"], noSuchFile(source, folder, written));
     else error(["entry_point"], `it must name a file inside the pack, from its ${folder} folder`);
   }
   for (const key of ["worker_tolerations", "worker_affinity"] as const) {
@@ -130,10 +137,19 @@ function checkReference(
   { view, packRef, source }: DraftContext,
 ): void {
   if (view[kind].has(ref)) return;
-  if (!ref.startsWith(`${packRef}.`)) parsed.warn([key], `'${ref}' is not installed, so this cannot work until it is`);
+  const itsPackIsHere = view.packs.has(ref.split(".", 1)[0] ?? "");
+  const hint = didYouMean(ref, view[kind].keys());
+  if (!ref.startsWith(`${packRef}.`))
+    (itsPackIsHere ? parsed.mistake : parsed.warn)(
+      [key],
+      `'${ref}' is not installed, so this cannot work until it is${hint}`,
+    );
   // A file that could not be read may be the one that defines it.
   else if (!source.unreadable.some((file) => file.startsWith(`${COMPONENT_FOLDERS[kind]}/`)))
-    parsed.error([key], `the pack does not define '${ref}'${didYouMean(ref, view[kind].keys())}`);
+    parsed.error(
+      [key],
+      `the pack does not define '${ref}'${hint || `; add it under ${COMPONENT_FOLDERS[kind]}/, or correct the ref`}`,
+    );
 }
 
 function permissionSetRefs(refs: string[], parsed: Parsed<unknown>, key: string, context: DraftContext): string[] {
@@ -148,7 +164,7 @@ function drafter<K extends ComponentKind, T>(
 ): (path: string, context: DraftContext) => Drafted<K> | undefined {
   return (path, context) => {
     const errorsBefore = context.source.errors.length;
-    const parsed = context.source.parse(path, file);
+    const parsed = context.source.parse(path, file, isInWorkflowFolder(path) ? GRAPH_KEYS : []);
     if (context.source.errors.length > errorsBefore) context.source.unreadable.push(path);
     return parsed && { parsed, draft: toDraft(parsed, context) };
   };
@@ -204,11 +220,11 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
 
   actions: drafter(shapes.actionFile, (parsed, context) => {
     const { value } = parsed;
-    const standalone = WORKFLOW_FOLDERS.includes(posix.dirname(parsed.file));
+    const standalone = isInWorkflowFolder(parsed.file);
     const workflow_file = standalone ? posix.relative("actions", parsed.file) : value.workflow_file;
     const graphAt = workflow_file && findGraphFile(context.source, workflow_file);
     if (workflow_file && !graphAt)
-      parsed.error(["workflow_file"], `there is no file ${posix.join("actions", workflow_file)} in the pack`);
+      parsed.error(["workflow_file"], noSuchFile(context.source, "actions", workflow_file));
     if (!value.entry_point && !workflow_file && !value.image)
       parsed.error(["entry_point"], "is required: a file under actions/, or a shell command");
     const runs = script(
@@ -222,7 +238,7 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
       ...runs,
       out_schema: value.output,
       workflow_file,
-      workflow: graphAt ? readGraph(context.source, graphAt, context.packRef) : null,
+      workflow: graphAt ? readGraph(context.source, graphAt, context.packRef, standalone ? "rest" : []) : null,
       image: value.image,
       container: value.container,
       parameter_delivery: value.parameter_delivery,

@@ -69,6 +69,8 @@ export const packFile = {
     config: v.optional(Schema, {}),
     runtime_deps: v.optional(NameList, []),
     dependencies: v.optional(NameList, []),
+    /** Only `pack check` and `pack test` look inside. */
+    testing: v.optional(AnyJson),
   }),
 };
 

@@ -42,6 +42,11 @@ export interface InstallOptions {
   requireDependencies?: boolean;
 }
 
+/** What loading needs of an edit. `pack check` has one that stores nothing. */
+export type PackEdit = Pick<CatalogEdit, "view" | "vault" | "draftOf" | "put" | "remove">;
+/** Keeps a pack's files, and returns their digest. */
+type StoreFiles = (files: PackFiles) => Promise<string>;
+
 /** Sealed, since a pack's files may hold the defaults of secrets. */
 export async function storeBundle({ tx, vault }: CatalogEdit, files: PackFiles): Promise<string> {
   const digest = digestOf(files);
@@ -63,7 +68,12 @@ function keepingOperatorSwitch<T extends { enabled: boolean }>(
   return existing?.enabled_by_operator ? { ...draft, enabled: existing.enabled, enabled_by_operator: true } : draft;
 }
 
-async function loadManifest(edit: CatalogEdit, source: PackSource, options: InstallOptions): Promise<Pack> {
+async function loadManifest(
+  edit: PackEdit,
+  source: PackSource,
+  options: InstallOptions,
+  store: StoreFiles,
+): Promise<Pack> {
   const parsed = source.parse(MANIFEST, packFile);
   if (!parsed) {
     if (source.errors.length === 0)
@@ -74,7 +84,7 @@ async function loadManifest(edit: CatalogEdit, source: PackSource, options: Inst
     }
     throw source.refusal();
   }
-  const { author, email, label, meta, config, ...fields } = parsed.value;
+  const { author, email, label, meta, config, testing: _, ...fields } = parsed.value;
   const { ref } = fields;
   const existing = edit.view.packs.get(ref);
   if (options.by) demand(options.by, "packs:install", { ref, pack_ref: ref, id: existing?.id });
@@ -104,7 +114,7 @@ async function loadManifest(edit: CatalogEdit, source: PackSource, options: Inst
     config_by_operator: existing?.config_by_operator ?? false,
     enabled_by_operator: false,
     is_standard: options.isCore ?? false,
-    digest: await storeBundle(edit, source.files),
+    digest: await store(source.files),
     folder: options.folder?.name ?? existing?.folder ?? null,
     folder_stamp: options.folder?.stamp ?? existing?.folder_stamp ?? null,
   };
@@ -112,7 +122,7 @@ async function loadManifest(edit: CatalogEdit, source: PackSource, options: Inst
 }
 
 async function loadComponents<K extends ComponentKind>(
-  edit: CatalogEdit,
+  edit: PackEdit,
   source: PackSource,
   packRef: string,
   kind: K,
@@ -140,7 +150,7 @@ async function loadComponents<K extends ComponentKind>(
   );
 }
 
-function folderWarnings(source: PackSource): string[] {
+export function folderWarnings(source: PackSource): string[] {
   const known: string[] = [...Object.values(COMPONENT_FOLDERS), "workflows"];
   const folders = new Set([
     ...UNSUPPORTED_FOLDERS,
@@ -170,6 +180,21 @@ function permissionSetsOf(view: Snapshot, packRef: string): string[] {
   ];
 }
 
+/** Puts a pack into an edit, and leaves what is wrong with it in `source`. Throws if its pack.yaml is of no use. */
+export async function loadPack(
+  edit: PackEdit,
+  source: PackSource,
+  options: InstallOptions,
+  store: StoreFiles,
+): Promise<Pack> {
+  const pack = await loadManifest(edit, source, options, store);
+  for (const kind of COMPONENT_KINDS) await loadComponents(edit, source, pack.ref, kind);
+  for (const action of edit.view.actions.values())
+    if (action.pack_ref === pack.ref && action.workflow && !action.is_adhoc)
+      checkWorkflowCalls(source, action, edit.view);
+  return pack;
+}
+
 /** Loads all of a pack or, if any file has an error, none of it. Ids and what operators set survive a reload. */
 export function installPack(
   catalog: Catalog,
@@ -178,11 +203,7 @@ export function installPack(
 ): Promise<{ pack: Pack; warnings: string[] }> {
   return catalog.change(async (edit) => {
     const source = new PackSource(files);
-    const pack = await loadManifest(edit, source, options);
-    for (const kind of COMPONENT_KINDS) await loadComponents(edit, source, pack.ref, kind);
-    for (const action of edit.view.actions.values())
-      if (action.pack_ref === pack.ref && action.workflow && !action.is_adhoc)
-        checkWorkflowCalls(source, action, edit.view);
+    const pack = await loadPack(edit, source, options, (all) => storeBundle(edit, all));
     if (source.errors.length > 0) throw source.refusal();
     // A set that is not installed yet could turn out to grant anything, so naming one takes an administrator.
     if (options.by && firstUnheld(options.by, EVERY_GRANT))

@@ -12,6 +12,8 @@ export interface Finding {
   file: string;
   line: number;
   message: string;
+  /** A warning that a server lives with, but that fails `pack check`. */
+  isMistake?: boolean;
 }
 
 /** One parsed file, and the means to report on a place in it. */
@@ -20,6 +22,9 @@ export interface Parsed<T> {
   value: T;
   error(path: JsonPath, message: string): void;
   warn(path: JsonPath, message: string): void;
+  /** Warns of what is surely wrong. */
+  mistake(path: JsonPath, message: string): void;
+  lineOf(path: JsonPath): number;
 }
 
 export function formatFinding({ file, line, message }: Finding): string {
@@ -30,7 +35,19 @@ export function formatFinding({ file, line, message }: Finding): string {
 const MISTAKEN = new Map<string, readonly string[]>([
   ...["when", "if", "filter", "filters", "match"].map((key) => [key, ["conditions"]] as const),
   ...["params", "parameters", "args", "inputs", "input"].map((key) => [key, ["parameters", "action_params"]] as const),
+  ["trigger", ["trigger_ref"]],
+  ["action", ["action_ref"]],
+  ["outputs", ["output_map"]],
+  ["tests", ["testing"]],
 ]);
+
+function hintFor(key: string, unused: string[]): string {
+  const meant = MISTAKEN.get(key.toLowerCase())?.find((each) => unused.includes(each));
+  return meant ? `; did you mean '${meant}'?` : didYouMean(key.length > 4 ? key : "", unused);
+}
+
+/** For a file that two shapes read: the keys that are the other's, or `rest` when the other judges the unknown ones. */
+export type SharedKeys = readonly string[] | "rest";
 
 /** YAML reads `3.10` as the number 3.1. */
 const VERSION_KEYS = ["version", "min_version", "runtime_version", "runtime_version_constraint"];
@@ -50,6 +67,8 @@ export class PackSource {
   readonly files: PackFiles;
   readonly errors: Finding[] = [];
   readonly warnings: Finding[] = [];
+  /** Unknown keys that resemble no known one. Packs written for other engines have many, so a server is silent. */
+  readonly ignoredKeys: Finding[] = [];
   /** The component files that could not be parsed at all. */
   readonly unreadable: string[] = [];
 
@@ -70,6 +89,7 @@ export class PackSource {
   parse<T>(
     file: string,
     { shape, aliases }: { shape: v.GenericSchema<unknown, T> & { entries: object }; aliases: Aliases },
+    shared: SharedKeys = [],
   ): Parsed<T> | undefined {
     const yaml = parseYamlFile(this.files.get(file)?.content ?? Buffer.alloc(0));
     if ("errors" in yaml) {
@@ -92,29 +112,35 @@ export class PackSource {
       if (used[0]) spelling.set(key, used[0]);
     }
     const reporter =
-      (findings: Finding[]) =>
+      (findings: Finding[], marks: Pick<Finding, "isMistake"> = {}) =>
       ([first, ...rest]: JsonPath, message: string): void => {
         const path = first === undefined ? [] : [spelling.get(first) ?? first, ...rest];
         findings.push({
           file,
           line: yaml.lineOf(path),
           message: path.length > 0 ? `${formatPath(path)}: ${message}` : message,
+          ...marks,
         });
       };
     const [error, warn] = [reporter(this.errors), reporter(this.warnings)];
 
+    const mistake = reporter(this.warnings, { isMistake: true });
+
     // A misspelt `conditions` would make a rule fire on everything, so near misses are worth a word.
-    for (const key of present.filter((each) => ![...spelling.values()].includes(each))) {
-      const meant = MISTAKEN.get(key.toLowerCase())?.find((each) => known.includes(each) && !spelling.has(each));
-      const hint =
-        didYouMean(
-          key.length > 4 ? key : "",
-          known.filter((each) => !spelling.has(each)),
-        ) || (meant ? `; did you mean '${meant}'?` : "");
-      if (hint) warn([key], `unknown key, which is ignored${hint}`);
+    if (shared !== "rest") {
+      const unused = [
+        ...known.filter((key) => !spelling.has(key)).flatMap((key) => [key, ...(aliases[key] ?? [])]),
+        ...shared.filter((key) => !present.some((each) => each.toLowerCase() === key)),
+      ];
+      const used = [...spelling.values()];
+      for (const key of present.filter((each) => !used.includes(each) && !shared.includes(each.toLowerCase()))) {
+        const hint = hintFor(key, unused);
+        if (hint) mistake([key], `unknown key, which is ignored${hint}`);
+        else reporter(this.ignoredKeys)([key], "this key is not read; remove it, or make it a comment");
+      }
     }
     const result = v.safeParse(shape, Object.fromEntries([...spelling].map(([key, used]) => [key, written[used]])));
-    if (result.success) return { file, value: result.output, error, warn };
+    if (result.success) return { file, value: result.output, error, warn, mistake, lineOf: yaml.lineOf };
     for (const { path, message } of problemsOf(result.issues)) error(path, message);
     return undefined;
   }

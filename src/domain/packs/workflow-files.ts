@@ -5,9 +5,15 @@ import { checkGraph } from "../workflows/check.ts";
 import { compileGraph } from "../workflows/graph.ts";
 import { checkCalls } from "../workflows/references.ts";
 import { graphFile } from "./file-shapes.ts";
-import { type PackSource, type Parsed, report } from "./pack-source.ts";
+import { type PackSource, type Parsed, report, type SharedKeys } from "./pack-source.ts";
 
-export const WORKFLOW_FOLDERS = ["workflows", "actions/workflows"];
+const WORKFLOW_FOLDERS = ["workflows", "actions/workflows"];
+export const GRAPH_KEYS: readonly string[] = Object.keys(graphFile.shape.entries);
+
+/** An action's file that is in one of these folders holds its graph too. */
+export function isInWorkflowFolder(file: string): boolean {
+  return WORKFLOW_FOLDERS.includes(posix.dirname(file));
+}
 
 /** Under `actions/` as upstream has it, or else from the pack's root, in any letter case. */
 export function findGraphFile({ files }: PackSource, written: string): string | undefined {
@@ -21,9 +27,9 @@ export function findGraphFile({ files }: PackSource, written: string): string | 
 }
 
 /** Reads a graph once, however many actions name it, and reports what is wrong with it by itself. */
-export function readGraph(source: PackSource, file: string, packRef: string): JsonObject | null {
+export function readGraph(source: PackSource, file: string, packRef: string, shared?: SharedKeys): JsonObject | null {
   if (!source.graphs.has(file)) {
-    const parsed = source.parse(file, graphFile);
+    const parsed = source.parse(file, graphFile, shared);
     const { errors = [], warnings = [] } = parsed ? checkGraph(parsed.value, packRef) : {};
     if (parsed) report(errors, parsed.error);
     if (parsed) report(warnings, parsed.warn);

@@ -1,0 +1,151 @@
+import type { LoadedPack } from "../../domain/authoring/check.ts";
+import type { ActionCase, EventCase, Suite } from "../../domain/authoring/test-plan.ts";
+import { isEnabled } from "../../domain/catalog/snapshot.ts";
+import {
+  childOf,
+  formatPath,
+  isObject,
+  type Json,
+  type JsonObject,
+  type JsonPath,
+  jsonEquals,
+  toText,
+  valueAt,
+} from "../../platform/json.ts";
+import { didYouMean, plural } from "../../platform/text.ts";
+import { pause } from "../../platform/timing.ts";
+import { ApiError, asObject, asObjects, type Client, path } from "../client.ts";
+import type { Failure, Outcome } from "./outcome.ts";
+
+const POLL_MS = 25;
+
+interface Difference {
+  at: JsonPath;
+  expected: Json;
+  actual: Json;
+  hint: string;
+}
+
+/** An object may have more fields than are expected, and a list may not. Null stands for absent too. */
+function differences(expected: Json, actual: Json, at: JsonPath = [], hint = ""): Difference[] {
+  if (isObject(expected) && isObject(actual)) {
+    return Object.entries(expected).flatMap(([key, value]) => {
+      const found = childOf(actual, key);
+      const names = Object.keys(actual);
+      const absence =
+        found === undefined
+          ? ` is absent${didYouMean(key, names) || `; there are: ${names.join(", ") || "none"}`}`
+          : "";
+      return differences(value, found ?? null, [...at, key], absence);
+    });
+  }
+  if (Array.isArray(expected) && Array.isArray(actual) && expected.length === actual.length)
+    return expected.flatMap((item, index) => differences(item, actual[index] ?? null, [...at, index]));
+  return jsonEquals(expected, actual) ? [] : [{ at, expected, actual, hint: hint || " differs" }];
+}
+
+function judgeRule(testCase: EventCase, rule: string, trials: JsonObject[]): Failure[] {
+  const { at = ["fires"], times = [] } = testCase.fires.get(rule) ?? {};
+  const line = testCase.lineOf(at);
+  const broken = trials.find(({ outcome }) => outcome === "error");
+  if (broken) return [{ line, message: `${rule} has an error: ${toText(broken.reason ?? "")}` }];
+  const fired = trials.filter(({ outcome }) => outcome === "would_fire").map(({ parameters }) => parameters ?? {});
+  if (fired.length === 0 && times?.length !== 0) {
+    const reason = toText(trials[0]?.reason ?? "the list to split is empty");
+    return [{ line, message: `${rule} did not fire: ${reason}` }];
+  }
+  if (!times) return [];
+  if (times.length !== fired.length) {
+    const message = `${rule} fired ${plural(fired.length, "time")}, not ${times.length}`;
+    return [{ line, message, expected: times, actual: fired }];
+  }
+  return times.flatMap((parameters, index) =>
+    differences(parameters, fired[index] ?? null).map(({ at: within, expected, actual, hint }) => ({
+      line: testCase.lineOf([...at, ...(times.length > 1 ? [index] : []), ...within]),
+      message: `${rule}: the parameter ${formatPath(within)}${hint}`,
+      expected,
+      actual,
+    })),
+  );
+}
+
+async function runEventCase(api: Client, { view }: LoadedPack, testCase: EventCase): Promise<Failure[]> {
+  const failures: Failure[] = [];
+  for (const rule of view.rules.values()) {
+    if (rule.trigger_ref !== testCase.trigger) continue;
+    // A rule that ships switched off is tried only by the cases that name it.
+    if (!isEnabled(view, rule) && !testCase.fires.has(rule.ref)) continue;
+    const { results } = await api.call("POST", path`/rules/${rule.ref}/test`, testCase.event);
+    failures.push(...judgeRule(testCase, rule.ref, asObjects(results)));
+  }
+  return failures;
+}
+
+/** Nearly every script ends its output with a newline, which nobody means to test. */
+function withTrimmedStdout(result: JsonObject): JsonObject {
+  return typeof result.stdout === "string" ? { ...result, stdout: result.stdout.replace(/\r?\n$/, "") } : result;
+}
+
+async function runActionCase(api: Client, testCase: ActionCase, signal: AbortSignal): Promise<Failure[]> {
+  const { action, input, status, result, timeout, lineOf } = testCase;
+  const deadline = performance.now() + timeout * 1000;
+  let execution = await api.call("POST", path`/executions/execute`, { action_ref: action, parameters: input });
+  const id = execution.id ?? null;
+  while (!execution.finished_at) {
+    signal.throwIfAborted();
+    if (performance.now() > deadline) {
+      // It may have ended just now.
+      await api.call("POST", path`/executions/${id}/cancel`).catch(() => {});
+      const message = `${action} was still ${toText(execution.status ?? null)} after ${timeout} s; if it needs longer, raise the case's timeout`;
+      return [{ line: lineOf(["timeout"]), message }];
+    }
+    await pause(POLL_MS, signal);
+    execution = await api.call("GET", path`/executions/${id}`);
+  }
+  if (execution.status !== status) {
+    const cause = valueAt(execution, ["result", "error"]) ?? execution.status_reason;
+    const message = `the status differs${cause ? `: ${toText(cause).trim()}` : ""}`;
+    return [{ line: lineOf(["status"]), message, expected: status, actual: execution.status ?? null }];
+  }
+  return differences(withTrimmedStdout(result), withTrimmedStdout(asObject(execution.result)), ["result"]).map(
+    ({ at, expected, actual, hint }) => ({ line: lineOf(at), message: `${formatPath(at)}${hint}`, expected, actual }),
+  );
+}
+
+/** Gives the pack a file's config and keys, and returns the function that takes them back. */
+async function arrange(api: Client, { pack }: LoadedPack, { config, keys }: Suite): Promise<() => Promise<void>> {
+  const configure = async (values: JsonObject): Promise<void> => {
+    if (Object.keys(config).length > 0) await api.call("PUT", path`/packs/${pack.ref}`, { config: values });
+  };
+  await configure({ ...pack.config, ...config });
+  const refs: Json[] = [];
+  for (const [local_ref, value] of Object.entries(keys)) {
+    const key = { local_ref, value, owner_type: "pack", owner_pack_ref: pack.ref };
+    refs.push((await api.call("POST", path`/keys`, key)).ref ?? null);
+  }
+  return async () => {
+    for (const ref of refs) await api.call("DELETE", path`/keys/${ref}`);
+    await configure(pack.config);
+  };
+}
+
+export async function runSuite(api: Client, loaded: LoadedPack, suite: Suite, signal: AbortSignal): Promise<Outcome[]> {
+  const outcomes: Outcome[] = [];
+  const restore = await arrange(api, loaded, suite).catch((error) => {
+    throw error instanceof ApiError
+      ? new ApiError(error.status, `The config or keys of ${suite.file} were refused: ${error.message}`)
+      : error;
+  });
+  for (const testCase of suite.cases) {
+    signal.throwIfAborted();
+    const line = testCase.lineOf([]);
+    const running = "trigger" in testCase ? runEventCase(api, loaded, testCase) : runActionCase(api, testCase, signal);
+    const failures = await running.catch((error): Failure[] => {
+      if (!(error instanceof ApiError)) throw error;
+      return [{ line, message: error.message }];
+    });
+    outcomes.push({ name: testCase.name, file: testCase.file, line, failures });
+  }
+  await restore();
+  return outcomes;
+}

@@ -1,0 +1,53 @@
+import { fieldSteps } from "../../expression/condition.ts";
+import { childOf, formatPath, isObject, type Json, type JsonObject, type JsonPath } from "../../platform/json.ts";
+import { didYouMean } from "../../platform/text.ts";
+import type { Trigger } from "../catalog/snapshot.ts";
+import { isJsonSchema } from "../schemas/fields.ts";
+
+/** With any of these, a value may have fields that `properties` does not list. */
+const OPENING_KEYWORDS = ["additionalProperties", "patternProperties", "anyOf", "oneOf", "allOf", "if", "$ref"];
+const SCALARS = ["string", "integer", "number", "boolean"];
+const MOST_LISTED = 12;
+
+function isIndex(step: string | number): boolean {
+  return /^-?\d+$/.test(String(step));
+}
+
+/** Why a value of this schema has nothing at the path. Nothing when it has, or when the schema does not say. */
+function whyAbsent(schema: Json | undefined, [step, ...rest]: JsonPath, at: JsonPath): string | undefined {
+  if (step === undefined || !isObject(schema) || OPENING_KEYWORDS.some((keyword) => schema[keyword])) return undefined;
+  const { type, items, properties } = schema;
+  if (type === "array") {
+    return isIndex(step)
+      ? whyAbsent(items, rest, [...at, step])
+      : `${formatPath(at)} is a list; pick an item, as in ${formatPath([...at, 0, step])}`;
+  }
+  if (typeof type === "string" && SCALARS.includes(type)) {
+    return type === "string" && isIndex(step) ? undefined : `${formatPath(at)} is of type ${type} and has no fields`;
+  }
+  const names = isObject(properties) ? Object.keys(properties) : [];
+  if (names.length === 0) return undefined;
+  if (names.includes(String(step))) return whyAbsent(childOf(properties, String(step)), rest, [...at, step]);
+  const listed = `${names.slice(0, MOST_LISTED).join(", ")}${names.length > MOST_LISTED ? ", …" : ""}`;
+  return `${formatPath(at)} has no '${step}'${didYouMean(String(step), names) || `; use one of ${listed}, or add it to the trigger's output`}`;
+}
+
+/** A trigger that splits may describe one item, or the whole body. An event's payload is the item either way. */
+function payloadSchemaOf({ out_schema, webhook_config }: Trigger): Json | undefined {
+  if (!out_schema) return undefined;
+  const split = webhook_config?.split;
+  if (out_schema.type === "array") return split === "." ? out_schema.items : out_schema;
+  const body: JsonObject = isJsonSchema(out_schema) ? out_schema : { properties: out_schema };
+  const list = (split ? (fieldSteps(split) ?? []) : []).reduce<Json | undefined>(
+    (schema, step) => childOf(childOf(schema, "properties"), step),
+    body,
+  );
+  return childOf(list, "type") === "array" ? childOf(list, "items") : body;
+}
+
+/** Why the trigger's events have nothing at a path of a rule's scope, when its schema says so. */
+export function whyNotInPayload(trigger: Trigger, path: JsonPath): string | undefined {
+  const prefix = path[0] === "payload" ? 1 : path[0] === "event" && path[1] === "payload" ? 2 : 0;
+  const why = prefix > 0 && whyAbsent(payloadSchemaOf(trigger), path.slice(prefix), path.slice(0, prefix));
+  return why ? `in events of ${trigger.ref}, ${why}` : undefined;
+}

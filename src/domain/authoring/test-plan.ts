@@ -1,0 +1,151 @@
+import { posix } from "node:path";
+import * as v from "valibot";
+import { isObject, type Json, type JsonObject, type JsonPath } from "../../platform/json.ts";
+import { problemsOf } from "../../platform/shapes.ts";
+import { didYouMean } from "../../platform/text.ts";
+import { qualify } from "../catalog/fields.ts";
+import type { Definitions } from "../catalog/snapshot.ts";
+import { packFile } from "../packs/file-shapes.ts";
+import { MANIFEST } from "../packs/layout.ts";
+import { type PackSource, type Parsed, report } from "../packs/pack-source.ts";
+import { casesFile, Testing, type WrittenCase, type WrittenRunner } from "./test-shapes.ts";
+
+export interface Located {
+  name: string;
+  file: string;
+  /** The line of a place within it. */
+  lineOf(path: JsonPath): number;
+}
+
+export interface ExpectedFiring {
+  at: JsonPath;
+  /** For each time that the rule fires, its parameters. Null accepts any, any number of times. */
+  times: JsonObject[] | null;
+}
+
+export interface EventCase extends Located {
+  trigger: string;
+  event: { payload: Json; headers: JsonObject; query: JsonObject };
+  fires: Map<string, ExpectedFiring>;
+}
+
+export interface ActionCase extends Located {
+  action: string;
+  input: JsonObject;
+  status: string;
+  result: JsonObject;
+  timeout: number;
+}
+
+export interface Suite {
+  file: string;
+  config: JsonObject;
+  keys: JsonObject;
+  cases: (EventCase | ActionCase)[];
+}
+
+export type Runner = Located & WrittenRunner;
+
+export interface TestPlan {
+  suites: Suite[];
+  runners: Runner[];
+  minPassRate: number;
+}
+
+interface CaseContext {
+  packRef: string;
+  view: Definitions;
+  error: Parsed<unknown>["error"];
+}
+
+const EVENT_KEYS = ["trigger", "payload", "headers", "query", "fires"] as const;
+const ACTION_KEYS = ["action", "input", "status", "result", "timeout"] as const;
+const USUAL_CASE_SECONDS = 60;
+
+function resolveRef(written: string, known: string[], what: string, at: JsonPath, context: CaseContext): string {
+  const ref = qualify(written, context.packRef);
+  const hint = didYouMean(ref, known) || "; correct the ref, or name the pack that has it with --with";
+  if (!known.includes(ref)) context.error(at, `'${ref}' is not ${what}${hint}`);
+  return ref;
+}
+
+function readEventCase(written: WrittenCase, context: CaseContext): Omit<EventCase, keyof Located> {
+  const { view, error } = context;
+  const trigger = resolveRef(written.trigger ?? "", [...view.triggers.keys()], "a trigger", ["trigger"], context);
+  if (!written.fires) error(["fires"], "is required: the rules that fire, or [] for none");
+  const rules = [...view.rules.values()].filter(({ trigger_ref }) => trigger_ref === trigger).map(({ ref }) => ref);
+  const entries: [string, Json, string | number][] = Array.isArray(written.fires)
+    ? written.fires.map((rule, index) => [rule, null, index])
+    : Object.entries(written.fires ?? {}).map(([rule, parameters]) => [rule, parameters, rule]);
+  const fires = new Map<string, ExpectedFiring>();
+  for (const [rule, parameters, key] of view.triggers.has(trigger) ? entries : []) {
+    const at = ["fires", key];
+    const times = parameters === null ? null : [parameters].flat();
+    if (times && !times.every(isObject))
+      error(at, "must be the action's parameters, or a list of those, one for each firing");
+    fires.set(resolveRef(rule, rules, `a rule on ${trigger}`, at, context), {
+      at,
+      times: times?.filter(isObject) ?? null,
+    });
+  }
+  return {
+    trigger,
+    fires,
+    event: { payload: written.payload ?? {}, headers: written.headers ?? {}, query: written.query ?? {} },
+  };
+}
+
+function readActionCase(written: WrittenCase, context: CaseContext): Omit<ActionCase, keyof Located> {
+  return {
+    action: resolveRef(written.action ?? "", [...context.view.actions.keys()], "an action", ["action"], context),
+    input: written.input ?? {},
+    status: written.status ?? "completed",
+    result: written.result ?? {},
+    timeout: written.timeout ?? USUAL_CASE_SECONDS,
+  };
+}
+
+function readSuite(source: PackSource, file: string, packRef: string, view: Definitions): Suite[] {
+  const parsed = source.parse(file, casesFile);
+  if (!parsed) return [];
+  const cases = parsed.value.cases.flatMap((written, index) => {
+    const error: CaseContext["error"] = (path, message) => parsed.error(["cases", index, ...path], message);
+    if (!written.trigger === !written.action) {
+      error([], "a case needs either trigger, with payload and fires, or action, with input and result");
+      return [];
+    }
+    for (const key of written.trigger ? ACTION_KEYS : EVENT_KEYS) {
+      if (written[key] !== undefined)
+        error([key], `belongs in a case with ${written.trigger ? "an action" : "a trigger"}; move it to one`);
+    }
+    const lineOf = (path: JsonPath): number => parsed.lineOf(["cases", index, ...path]);
+    const read = written.trigger ? readEventCase : readActionCase;
+    return [{ name: written.name, file, lineOf, ...read(written, { packRef, view, error }) }];
+  });
+  return [{ ...parsed.value, file, cases }];
+}
+
+function readRunners(source: PackSource): Omit<TestPlan, "suites"> {
+  const manifest = source.parse(MANIFEST, packFile);
+  const { success, output, issues } = v.safeParse(Testing, manifest?.value.testing ?? {});
+  if (manifest && issues) report(problemsOf(issues), manifest.error, ["testing"]);
+  if (!manifest || !success || !output.enabled) return { runners: [], minPassRate: 1 };
+  const paths = [...source.files.keys()];
+  const runners = Object.entries(output.runners).map(([name, runner]): Runner => {
+    const at = ["testing", "runners", name];
+    const entry_point = posix.normalize(runner.entry_point.trim().replaceAll("\\", "/")).replace(/\/$/, "");
+    const isFolder = runner.type === "unittest" && paths.some((path) => path.startsWith(`${entry_point}/`));
+    if (!isFolder && !source.files.has(entry_point)) {
+      const hint = didYouMean(entry_point, paths) || "; name one from the pack's root";
+      manifest.error([...at, "entry_point"], `there is no file ${entry_point} in the pack${hint}`);
+    }
+    return { ...runner, entry_point, name, file: MANIFEST, lineOf: (path) => manifest.lineOf([...at, ...path]) };
+  });
+  return { runners, minPassRate: output.min_pass_rate };
+}
+
+/** Reads the cases in `tests/` and the runners in pack.yaml, reporting what is wrong with them to the source. */
+export function readTestPlan(source: PackSource, packRef: string, view: Definitions): TestPlan {
+  const suites = source.yamlFilesIn("tests").flatMap((file) => readSuite(source, file, packRef, view));
+  return { suites, ...readRunners(source) };
+}

@@ -1,0 +1,62 @@
+import * as v from "valibot";
+import {
+  AnyJson,
+  AnyObject,
+  closedObject,
+  Flag,
+  keyword,
+  Numeral,
+  shortText,
+  wholeNumber,
+} from "../../platform/shapes.ts";
+import { ComponentRef } from "../catalog/fields.ts";
+
+// What a pack's tests may hold. Unknown keys are refused, since a misspelt expectation would pass in silence.
+
+const MAX_CASES = 1000;
+const MAX_RUNNERS = 100;
+const Timeout = v.pipe(Numeral, wholeNumber(1, 3600));
+const Ref = v.pipe(v.string(), v.trim(), ComponentRef);
+
+const Case = closedObject({
+  name: v.pipe(v.union([v.string(), v.number()], "must be text"), v.transform(String), shortText()),
+  trigger: v.nullish(Ref),
+  payload: v.optional(AnyJson),
+  headers: v.nullish(AnyObject),
+  query: v.nullish(AnyObject),
+  fires: v.nullish(v.union([v.array(Ref), AnyObject], "must be a list of rules, or a map of rules to parameters")),
+  action: v.nullish(Ref),
+  input: v.nullish(AnyObject),
+  status: v.nullish(keyword(["completed", "failed", "timeout"])),
+  result: v.nullish(AnyObject),
+  timeout: v.nullish(Timeout),
+});
+export type WrittenCase = v.InferOutput<typeof Case>;
+
+export const casesFile = {
+  aliases: {},
+  shape: v.object({
+    config: v.optional(AnyObject, {}),
+    keys: v.optional(AnyObject, {}),
+    cases: v.pipe(v.array(Case), v.minLength(1), v.maxLength(MAX_CASES)),
+  }),
+};
+
+const Runner = closedObject({
+  type: keyword(["script", "unittest"]),
+  entry_point: shortText(1024),
+  timeout: v.nullish(Timeout, 300),
+  result_format: v.nullish(keyword(["simple"])),
+});
+export type WrittenRunner = v.InferOutput<typeof Runner>;
+
+export const Testing = closedObject({
+  enabled: v.nullish(Flag, true),
+  discovery: v.nullish(AnyObject),
+  runners: v.nullish(
+    v.pipe(v.record(shortText(), Runner), v.maxEntries(MAX_RUNNERS, `must have ${MAX_RUNNERS} runners at most`)),
+    {},
+  ),
+  min_pass_rate: v.nullish(v.pipe(Numeral, v.minValue(0), v.maxValue(1)), 1),
+  on_failure: v.nullish(shortText()),
+});
