@@ -40,6 +40,11 @@ for (const bus of ["in-process", "NATS"]) {
         );
       });
 
+      test("a new Python pack passes its test and is installed", async () => {
+        for (const verb of ["new", "test"]) await follow(`npx attune pack ${verb}`);
+        expect(await follow("npx attune pack install")).toContain("Loaded the pack mine");
+      });
+
       test("the example timer gives one execution for each second, until it is disabled", async () => {
         await follow("npx attune rule enable");
         const ticks = async () => (await attune.all("events?trigger_ref=core.intervaltimer")).reverse();

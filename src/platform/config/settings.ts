@@ -36,7 +36,7 @@ const MIB = 1024 * 1024;
 const DAY = 86_400;
 const name = matching(/^\w[\w.-]{0,99}$/, "a name of up to 100 letters, digits, dots, dashes and underscores");
 
-/** Every setting. docs/configuration.md describes each, and a test holds the two together. */
+/** Every setting. The tables of docs/configuration.md are written from this and from meanings.ts. */
 export const settings = {
   environment: setting({ ...name, parse: (value) => name.parse(value)?.toLowerCase() }, "development"),
   data_dir: setting(text, "data", "ATTUNE_DATA_DIR"),
