@@ -149,6 +149,7 @@ describe("pack test", () => {
   test("shows expected against actual, runs no rule's action, and keeps clear of the user's settings", async () => {
     const [tmp, marks] = [tempDir(), tempDir()];
     const folder = pack({
+      "pack.yaml": { ref: "p", version: "1", conf_schema: { site: { type: "string", required: true } } },
       "triggers/hook.yaml": { ref: "hook", split: "all" },
       "actions/mark.yaml": { ref: "mark", entry_point: `touch ${marks}/ran` },
       "actions/slow.yaml": { ref: "slow", entry_point: "sleep 600" },

@@ -112,26 +112,15 @@ async function runActionCase(api: Client, testCase: ActionCase, signal: AbortSig
   );
 }
 
-/** Gives the pack a file's config and keys, and returns the function that takes them back. */
-async function arrange(api: Client, { pack }: LoadedPack, { config, keys }: Suite): Promise<() => Promise<void>> {
-  const configure = async (values: JsonObject): Promise<void> => {
-    if (Object.keys(config).length > 0) await api.call("PUT", path`/packs/${pack.ref}`, { config: values });
-  };
-  await configure({ ...pack.config, ...config });
-  const refs: Json[] = [];
-  for (const [local_ref, value] of Object.entries(keys)) {
-    const key = { local_ref, value, owner_type: "pack", owner_pack_ref: pack.ref };
-    refs.push((await api.call("POST", path`/keys`, key)).ref ?? null);
-  }
-  return async () => {
-    for (const ref of refs) await api.call("DELETE", path`/keys/${ref}`);
-    await configure(pack.config);
-  };
+async function arrange(api: Client, { pack }: LoadedPack, { config, keys }: Suite): Promise<void> {
+  if (Object.keys(config).length > 0) await api.call("PUT", path`/packs/${pack.ref}/config`, { set: config });
+  for (const [local_ref, value] of Object.entries(keys))
+    await api.call("POST", path`/keys`, { local_ref, value, owner_type: "pack", owner_pack_ref: pack.ref });
 }
 
 export async function runSuite(api: Client, loaded: LoadedPack, suite: Suite, signal: AbortSignal): Promise<Outcome[]> {
   const outcomes: Outcome[] = [];
-  const restore = await arrange(api, loaded, suite).catch((error) => {
+  await arrange(api, loaded, suite).catch((error) => {
     throw error instanceof ApiError
       ? new ApiError(error.status, `The config or keys of ${suite.file} were refused: ${error.message}`)
       : error;
@@ -146,6 +135,5 @@ export async function runSuite(api: Client, loaded: LoadedPack, suite: Suite, si
     });
     outcomes.push({ name: testCase.name, file: testCase.file, line, failures });
   }
-  await restore();
   return outcomes;
 }

@@ -42,7 +42,7 @@ function atRest(files: PackFiles): PackFiles {
 export async function withEngine<T>(
   scratch: string,
   loaded: LoadedPack,
-  work: (api: Client) => Promise<T>,
+  work: (api: Client, reinstall: () => Promise<void>) => Promise<T>,
 ): Promise<T> {
   // A server announces itself there, and the user's other commands would take this one for theirs.
   process.env.XDG_STATE_HOME = join(scratch, "state");
@@ -63,11 +63,18 @@ export async function withEngine<T>(
   const server = await startServer(config, new Set(ROLES), createLog("error", "pretty", process.stderr));
   try {
     const api = new Client({ url: server.url, token: readLocalServer(config.data_dir)?.token }, { output: "json" });
-    for (const [index, files] of [...loaded.companions, loaded.files].entries()) {
-      const folder = writePack(atRest(files), join(scratch, "packs", String(index)));
-      await api.call("POST", path`/packs/register`, { path: folder, force: true });
-    }
-    return await work(api);
+    const register = (folder: string): Promise<unknown> =>
+      api.call("POST", path`/packs/register`, { path: folder, force: true });
+    for (const [index, files] of loaded.companions.entries())
+      await register(writePack(atRest(files), join(scratch, "companions", String(index))));
+    const folder = writePack(atRest(loaded.files), join(scratch, "pack"));
+    await register(folder);
+    // The only way to take back config: a required value cannot be unset.
+    const reinstall = async (): Promise<void> => {
+      await api.call("DELETE", path`/packs/${loaded.pack.ref}`);
+      await register(folder);
+    };
+    return await work(api, reinstall);
   } finally {
     await server.stop(AbortSignal.abort());
   }

@@ -21,9 +21,12 @@ async function runAll(loaded: LoadedPack, signal: AbortSignal): Promise<Outcomes
   const { pack, files, plan } = loaded;
   const scratch = mkdtempSync(join(tmpdir(), "attune-pack-test-"));
   try {
-    return await withEngine(scratch, loaded, async (api) => {
+    return await withEngine(scratch, loaded, async (api, reinstall) => {
       const outcomes: Outcomes = { cases: [], runners: [] };
-      for (const suite of plan.suites) outcomes.cases.push(...(await runSuite(api, loaded, suite, signal)));
+      for (const suite of plan.suites) {
+        outcomes.cases.push(...(await runSuite(api, loaded, suite, signal)));
+        if (Object.keys({ ...suite.config, ...suite.keys }).length > 0) await reinstall();
+      }
       const { url, token = "" } = api.connection;
       const variables = { ATTUNE_API_URL: url, ATTUNE_API_TOKEN: token, ATTUNE_PACK_REF: pack.ref };
       for (const [index, runner] of plan.runners.entries()) {
