@@ -7,7 +7,8 @@ node -e '
   const manifest = JSON.parse(fs.readFileSync("package.json"));
   const unbundled = ["koffi", "@node-rs/argon2", "embedded-postgres"];
   manifest.dependencies = Object.fromEntries(unbundled.map((name) => [name, manifest.dependencies[name]]));
-  delete manifest.devDependencies;
+  manifest.optionalDependencies = manifest.peerDependencies;
+  for (const key of ["devDependencies", "peerDependencies", "peerDependenciesMeta", "bundleDependencies"]) delete manifest[key];
   fs.writeFileSync("package.json", JSON.stringify(manifest));
 '
 npm prune --ignore-scripts --no-audit --no-fund
