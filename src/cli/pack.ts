@@ -97,7 +97,7 @@ export function addPackCommands(program: Command): void {
       .command(usage)
       .description(description)
       .option("--force", "update the pack if it is already there")
-      .option("--skip-tests", "has no effect yet: a pack's tests are not run");
+      .option("--skip-tests", "has no effect: only 'attune pack test' runs a pack's tests");
 
   pack
     .command("list")
