@@ -123,6 +123,23 @@ describe.skipIf(lacks("chromium", "curl"))("the console", () => {
     await page.close();
   });
 
+  test("keeps a rule's secret parameter and JSON conditions through an edit", async () => {
+    const action_ref = await attune.action("grep -c twelve-chars", {
+      parameter_delivery: "env",
+      parameters: { pin: { type: "string", secret: true } },
+    });
+    const conditions = { all: [{ field: "name", operator: "equals", value: "Bo" }] };
+    const { pack, fire } = await attune.hook({ r: { action_ref, conditions, action_params: { pin: "twelve-chars" } } });
+    const { page, go, press } = await openConsole(browser, attune);
+    await go(`rules/${pack}.r/edit`);
+    await page.getByLabel("Description").fill("edited");
+    await press("Save");
+    await page.getByRole("link", { name: "Edit" }).waitFor();
+    expect(await attune.ok(`GET rules/${pack}.r`)).toMatchObject({ description: "edited", conditions });
+    expect((await fire({ name: "Bo" })).runs.r.result.stdout.trim()).toBe("1");
+    await page.close();
+  });
+
   test("takes an approval on a phone, and the workflow's graph follows", async () => {
     await attune.ok("POST packs/register", { path: join(ROOT, "packs/repair") });
     const desk = await openConsole(browser, attune);
@@ -165,6 +182,23 @@ describe.skipIf(lacks("chromium", "curl"))("the console", () => {
     await press("Save");
     await page.locator("td", { hasText: "pager" }).first().waitFor();
     expect(await page.content()).not.toContain("unseen-value");
+    await page.getByLabel("Ref", { exact: true }).fill("pager");
+    await page.locator("[name=pack]").fill("site");
+    await page.getByLabel("Value").fill("meant for another owner");
+    await press("Save");
+    await see("The key pager belongs to the system");
+    await page.close();
+  });
+
+  test("empties a filter's box when the address drops the filter", async () => {
+    const { page, go, see } = await openConsole(browser, attune);
+    await go("executions");
+    await page.getByLabel("Result contains").fill("never printed");
+    await page.keyboard.press("Enter");
+    await see("Nothing matches");
+    await page.getByRole("navigation", { name: "Sections" }).getByRole("link", { name: "executions" }).click();
+    await until(async () => (await page.getByLabel("Result contains").inputValue()) === "");
+    expect(page.url()).toMatch(/#\/executions$/);
     await page.close();
   });
 

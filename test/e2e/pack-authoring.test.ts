@@ -248,3 +248,15 @@ cases:
     expect(readdirSync(tmp)).toEqual([]);
   });
 });
+
+test("check finds a payload field that is read straight from the event", async () => {
+  const folder = writeFiles({
+    "pack.yaml": { ref: "p", version: "1" },
+    "triggers/t.yaml": { ref: "t", output: { name: { type: "string" }, id: { type: "string" } } },
+    "rules/r.yaml": { ref: "r", trigger_ref: "t", action_ref: "core.noop", conditions: "event.id and event.name" },
+  });
+  const { stdout } = await launchProgram(["pack", "check", folder, "--json"]).exited;
+  expect(JSON.parse(stdout).errors.map(({ message }) => message)).toEqual([
+    expect.stringContaining("did you mean event.payload.name?"),
+  ]);
+});

@@ -44,6 +44,7 @@ describe("pack install", () => {
       [[`${url}#v2`], 2],
       [[url, "--ref-spec", firstCommit], 1],
       [[repository, "--ref-spec", "release/two"], 2],
+      [[`${repository}#${firstCommit}`], 1],
       [[`git+${url}#${firstCommit.slice(0, 8)}`], 1],
     ]) {
       const { stdout, stderr } = await install(...args);

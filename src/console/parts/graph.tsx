@@ -58,7 +58,9 @@ export function Graph({ tasks, workflow }: { tasks: Task[]; workflow: number }):
                 {name.length > 21 ? `${name.slice(0, 20)}…` : name}
               </text>
               <text x={12} y={39}>
-                {[status, total > 1 ? `${ended}/${total}` : "", tookOf(task)].filter(Boolean).join(" · ")}
+                {[status, total > 1 ? `${ended}/${total}` : "", status === "running" && tookOf(task)]
+                  .filter(Boolean)
+                  .join(" · ")}
               </text>
             </g>
           );

@@ -1,4 +1,5 @@
 import type { ComponentChildren, VNode } from "preact";
+import { useEffect, useRef } from "preact/hooks";
 import { type Paged, reply } from "../api.ts";
 import { type Loaded, useLoaded } from "../live.ts";
 import { here, withQuery } from "../place.ts";
@@ -61,9 +62,16 @@ export function Filter({
   const value = here().query.get(name) ?? "";
   const set = (event: Event): void =>
     location.replace(withQuery({ [name]: (event.currentTarget as HTMLInputElement).value.trim(), cursor: "" }));
+  // The address may also change by a link or the back button. What is being typed is left alone.
+  const box = useRef<HTMLInputElement>(null);
+  useEffect(() => {
+    if (box.current && box.current.value.trim() !== value && !(eager && document.activeElement === box.current))
+      box.current.value = value;
+  }, [value]);
   if (!choices)
     return (
       <input
+        ref={box}
         type="search"
         aria-label={label}
         placeholder={label}

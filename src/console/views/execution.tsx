@@ -111,6 +111,11 @@ function Details({ of: execution }: { of: Execution }): VNode {
       {tasks.length > 0 && (
         <Card title="Tasks" flush>
           <Graph tasks={tasks} workflow={id} />
+          {tasks.some(({ reason }) => reason) && (
+            <div class="card-body">
+              <Facts of={Object.fromEntries(tasks.map(({ name, status, reason }) => [`${name}: ${status}`, reason]))} />
+            </div>
+          )}
           <Table rows={tasks.flatMap(({ executions }) => executions)} columns={TASK_COLUMNS} empty={<span />} />
         </Card>
       )}

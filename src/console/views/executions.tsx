@@ -45,7 +45,7 @@ export function Executions(): VNode {
     <Page title="Executions">
       <div class="row filters">
         <Filter name="status" label="Status" choices={STATUSES} />
-        <Filter name="action_ref" label="Action, or pack.*" />
+        <Filter name="action_ref" label="pack.action, or pack.*" />
         <Filter name="rule_ref" label="Rule" />
         <Filter name="result_contains" label="Result contains" />
         {parent && (

@@ -37,8 +37,11 @@ export function Keys(): VNode {
   const save = async (entered: FormData, form: HTMLFormElement): Promise<void> => {
     const [ref, pack] = [textIn(entered, "ref").trim(), textIn(entered, "pack").trim()];
     const content = { value: textIn(entered, "value"), encrypted: entered.has("encrypted") };
-    const exists = keys.data?.some((key) => key.ref === ref);
-    if (exists && !confirm(`Replace the value of ${ref}?`)) return;
+    const exists = keys.data?.find((key) => key.ref === ref);
+    const owner = exists?.owner_pack_ref ? `the pack ${exists.owner_pack_ref}` : `the ${exists?.owner_type}`;
+    if (exists && pack && pack !== exists.owner_pack_ref)
+      throw new Error(`The key ${ref} belongs to ${owner}. Choose another ref, or delete that key first.`);
+    if (exists && !confirm(`Replace the value of ${ref}, which belongs to ${owner}?`)) return;
     await (exists
       ? call("PUT", path`keys/${ref}`, content)
       : call("POST", "keys", { ref, ...content, ...(pack ? { owner_type: "pack", owner_pack_ref: pack } : {}) }));

@@ -21,7 +21,7 @@ interface Status {
 
 const SPANS: Record<string, number> = { "1h": 3600, "24h": 86_400, "7d": 604_800 };
 
-function Attention({ unplaceable }: { unplaceable: number }): VNode {
+function Attention({ unplaceable }: { unplaceable: number }): VNode | null {
   const can = useCan();
   const lists = {
     inquiries: useOne<Inquiry[]>(can("inquiries:read") && "inquiries?status=pending&limit=20"),
@@ -57,6 +57,7 @@ function Attention({ unplaceable }: { unplaceable: number }): VNode {
         mute ? `${ref} is muted by ${mute.by}` : `${ref}: ${broken_reason}`,
         href("rules", ref),
       ]);
+  if (!["inquiries:read", "triggers:read", "workers:read", "rules:read"].some((grant) => can(grant))) return null;
   const failure = Object.values(lists).find(({ error }) => error)?.error;
   return (
     <Card title="Needs attention" flush>

@@ -70,6 +70,9 @@ function Components<T>({
 
 export function PackView({ id }: { id: string }): VNode {
   const can = useCan();
+  const dev = useOne<DevPack[]>(can("packs:install") && "dev-packs").data?.find(({ folder }) =>
+    folder.endsWith(`/${id}`),
+  );
   const save = async ({ conf_schema, config }: Pack, entered: FormData): Promise<void> => {
     await call("PUT", path`packs/${id}`, { config: readFields(conf_schema, entered, config) });
     tell("Saved the config");
@@ -92,6 +95,7 @@ export function PackView({ id }: { id: string }): VNode {
     <Await of={useOne<Pack>(path`packs/${id}`)}>
       {(pack) => (
         <Page title={id} under="packs" lead={pack.description} badge={<Badge status={pack.version} />} tools={tools}>
+          {dev?.error && <Notice tone="bad">{dev.error}</Notice>}
           <Card title="Config">
             {can("packs:configure") ? (
               <Form label="Save" submit={(entered) => save(pack, entered)}>

@@ -202,7 +202,7 @@ function Editor({ saved }: { saved?: Rule }): VNode {
             </Field>
             <Field
               label="Action parameters"
-              hint={`JSON, whose texts may hold {{ templates }}.${names(action?.param_schema) && ` It takes ${names(action?.param_schema)}.`}`}
+              hint={`JSON, whose texts may hold {{ templates }}.${json(saved?.action_params).includes("$attune_secret") ? " Leave a redacted value as it is to keep the secret." : ""}${names(action?.param_schema) && ` It takes ${names(action?.param_schema)}.`}`}
             >
               <textarea
                 name="action_params"

@@ -1,6 +1,6 @@
 import { compileCondition } from "../../expression/condition.ts";
 import { compileTemplate } from "../../expression/template.ts";
-import { isObject, type Json, type JsonPath } from "../../platform/json.ts";
+import { isObject, type Json, type JsonObject, type JsonPath } from "../../platform/json.ts";
 import { didYouMean } from "../../platform/text.ts";
 import { qualify } from "../catalog/fields.ts";
 import type { Definitions, Pack } from "../catalog/snapshot.ts";
@@ -10,6 +10,7 @@ import { fieldsOf } from "../schemas/fields.ts";
 import { whyNotInPayload } from "./payload-schema.ts";
 
 const NAMES = ["event", "payload", "pack", "system", "keystore"];
+const EVENT_FIELDS = ["payload", "id", "trigger", "trigger_ref", "created", "headers", "query", "envelope"];
 
 /** A place in a rule's file, and the paths that what is written there may mean. One of them must exist. */
 interface Read {
@@ -43,6 +44,12 @@ function whyNotInConfig({ conf_schema, config }: Pack, [root, part, name]: JsonP
   return hint ? `pack.config has no '${name}'${hint}` : undefined;
 }
 
+function whyNotInEvent(schema: JsonObject | null, [root, name]: JsonPath): string | undefined {
+  const misplaced =
+    root === "event" && !EVENT_FIELDS.includes(String(name)) && fieldsOf(schema).some(([each]) => each === name);
+  return misplaced ? `event has no '${name}'; did you mean event.payload.${name}?` : undefined;
+}
+
 /** Holds what a rule reads and passes against the schemas. At run time a missing field is just null. */
 export function checkRulePaths(source: PackSource, file: string, pack: Pack, view: Definitions): void {
   const parsed = source.parse(file, ruleFile);
@@ -54,7 +61,11 @@ export function checkRulePaths(source: PackSource, file: string, pack: Pack, vie
     ...templateReads({ action_params, trigger_params, throttle: { key: throttle?.key ?? null } }, []),
   ];
   for (const { at, candidates } of reads) {
-    const reasons = candidates.map((path) => whyNotInConfig(pack, path) ?? (trigger && whyNotInPayload(trigger, path)));
+    const reasons = candidates.map(
+      (path) =>
+        whyNotInConfig(pack, path) ??
+        (trigger && (whyNotInPayload(trigger, path) ?? whyNotInEvent(trigger.out_schema, path))),
+    );
     if (reasons[0] && reasons.every(Boolean)) parsed.error(at, reasons[0]);
   }
   const action = view.actions.get(qualify(action_ref, pack.ref));

@@ -46,6 +46,7 @@ export function parseGitAddress(source: string, refSpec: string | null | undefin
     throw refusal("Git's remote helpers, such as ext::, are not allowed; use an https, ssh, git or file URL");
   const [url = "", ...fragments] = source.split("#");
   const fragment = fragments.join("#") || undefined;
+  if (fragment && !refSpec && existsSync(url)) return parseGitAddress(url, fragment);
   const isGit = /^https?:\/\//i.test(url)
     ? /\.git\/?$/.test(url) || refSpec || (fragment && !/\.(tar|tgz|gz)(\?|$)/i.test(url))
     : GIT_SCHEME.test(url) || SCP_LIKE.test(url);
