@@ -1,6 +1,6 @@
+import assert from "node:assert";
 import { readFileSync } from "node:fs";
 import { join, resolve } from "node:path";
-import { expect } from "vitest";
 import { parseJson, stringifyJson } from "../../src/platform/json.ts";
 import { launch } from "./processes.ts";
 import { tempDir, until, writeFiles } from "./scratch.ts";
@@ -97,7 +97,7 @@ class TestServer {
   /** Like `request`, for a call that must succeed. Returns its `data`. */
   async ok(line, body, options) {
     const reply = await this.request(line, body, options);
-    expect(reply.status, `${line}: ${reply.text.slice(0, 2000)}`).toBeLessThan(300);
+    assert(reply.status < 300, `${line}: ${reply.status} ${reply.text.slice(0, 2000)}`);
     return reply.data ?? reply.body ?? reply.text;
   }
 
@@ -170,7 +170,7 @@ class TestServer {
     /** Posts a body, and waits for all that it led to. */
     const fire = async (body) => {
       const reply = await post(body);
-      expect(reply.status, reply.text).toBe(200);
+      assert.equal(reply.status, 200, reply.text);
       const id = reply.data.event_id;
       const enforcements = await this.all(`enforcements?event=${id}`);
       const runs = await Promise.all(

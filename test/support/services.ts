@@ -16,6 +16,7 @@ async function restartable(url, start, readyLine) {
       await until(() => running.stderr.includes(readyLine), `${url} to start`);
     },
     stop: (signal) => running.stop(signal),
+    pid: () => running.pid,
   };
   await service.start();
   return service;
@@ -50,14 +51,18 @@ export async function startPostgres(within = []) {
   );
 }
 
-/** Runs a query on a server's embedded database. */
-export async function queryEmbedded(dataDir, query) {
-  const sql = postgres({
+export function connectEmbedded(dataDir) {
+  return postgres({
     path: join(dataDir, "postgres", ".s.PGSQL.5432"),
     username: "attune",
     database: "postgres",
     max: 1,
   });
+}
+
+/** Runs a query on a server's embedded database. */
+export async function queryEmbedded(dataDir, query) {
+  const sql = connectEmbedded(dataDir);
   try {
     return await query(sql);
   } finally {

@@ -1,0 +1,2 @@
+const { name } = JSON.parse(require("node:fs").readFileSync(0, "utf8"));
+console.log(`Hello, ${name}`);

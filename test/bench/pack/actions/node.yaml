@@ -1,0 +1,5 @@
+ref: node
+entry_point: hello.cjs
+output_format: text
+parameters:
+  name: { type: string }

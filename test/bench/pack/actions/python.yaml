@@ -1,0 +1,5 @@
+ref: python
+entry_point: hello.py
+output_format: text
+parameters:
+  name: { type: string }

@@ -1,0 +1,2 @@
+ref: bench
+version: 1.0.0

@@ -1,0 +1,78 @@
+import assert from "node:assert";
+import { join } from "node:path";
+import { text } from "node:stream/consumers";
+import { loadPosixSpawn } from "../../../src/platform/process/posix-spawn.ts";
+import { findExecutable } from "../../../src/platform/process/runner.ts";
+import { onCleanUp } from "../../support/scratch.ts";
+import { BODY, openClient, send, share } from "../load.ts";
+import { interleave, latency, rates } from "../measure.ts";
+import { startNodeRed, startWebhook } from "../peers.ts";
+import { compared } from "../report.ts";
+import { GREETING, PACK, startSubject } from "../subject.ts";
+
+/** As many as Attune runs at once by default. */
+const SLOTS = 10;
+const NODE_GAP_MS = 250;
+
+/** Starts the interpreter on the script the cheapest way there is, with nothing around it. */
+async function direct(interpreter, script) {
+  const launch = await loadPosixSpawn();
+  const command = { argv: [interpreter, join(PACK, "actions", script)], cwd: PACK, env: { PATH: process.env.PATH } };
+  return async () => {
+    const child = await launch(interpreter, command);
+    child.stdin.end(BODY);
+    const [printed] = await Promise.all([text(child.stdout), text(child.stderr), child.exited]);
+    assert.equal(printed, `${GREETING}\n`);
+  };
+}
+
+export async function* shell(options) {
+  const [attune, webhook, nodeRed] = [await startSubject(), await startWebhook(), await startNodeRed()];
+  const { bash, webhookBash, exec, sh, webhookSh } = await rates(options, {
+    bash: await attune.runner("bench.bash"),
+    webhookBash: (count) => send(`${webhook.url}/hooks/bash`, count, GREETING),
+    exec: (count) => send(`${nodeRed.url}/bash`, count, GREETING),
+    sh: await attune.runner("bench.sh"),
+    webhookSh: (count) => send(`${webhook.url}/hooks/sh`, count, GREETING),
+  });
+  yield compared("Webhook to bash script", bash, ["`webhook`", webhookBash], "/s", { atLeast: 0.75 });
+  yield compared("The same", bash, ["Node-RED", exec], "/s", { atLeast: 3 });
+  yield compared("Webhook to sh script", sh, ["`webhook`", webhookSh], "/s", { atLeast: 0.75 });
+
+  const [ours, theirs] = [await attune.caller("bench.bash"), openClient(`${nodeRed.url}/bash`, GREETING)];
+  onCleanUp(theirs.close);
+  const times = await interleave(options.rounds, {
+    ours: () => latency(ours, 100),
+    theirs: () => latency(theirs.post, 100),
+  });
+  yield compared("Bash script, one at a time", times.ours, ["Node-RED", times.theirs], " ms", { atMost: 1 });
+}
+
+export async function* python(options) {
+  const [attune, start] = [
+    await startSubject(),
+    await direct(findExecutable("python3", { cwd: PACK, env: process.env }), "hello.py"),
+  ];
+  const { ours, theirs } = await rates(options, {
+    ours: await attune.runner("bench.python"),
+    theirs: (count) => share(count, Array(SLOTS).fill(start)),
+  });
+  yield compared("Webhook to Python script", ours, ["starting `python3`", theirs], "/s", { atLeast: 4 });
+}
+
+export async function* node({ rounds }) {
+  const [attune, start] = [await startSubject(), await direct(process.execPath, "hello.cjs")];
+  const call = await attune.caller("bench.node");
+  // Node compiles the server's code as it is used, as the warm-up of the other works lets it.
+  await (await attune.runner("bench.sh"))(1000);
+  for (const [work, gapMs, target] of [
+    [`Node script, one at a time, ${NODE_GAP_MS} ms apart`, NODE_GAP_MS, { atMost: 0.5 }],
+    ["The same, back to back", 0, { atMost: 0.5 }],
+  ]) {
+    const { ours, theirs } = await interleave(rounds, {
+      ours: () => latency(call, 15, gapMs),
+      theirs: () => latency(start, 15, gapMs),
+    });
+    yield compared(work, ours, ["starting `node`", theirs], " ms", target);
+  }
+}
