@@ -36,6 +36,9 @@ node_modules/.bin/esbuild attune=src/main.ts --outdir=dist --bundle --splitting 
   --banner:js='import { createRequire as makeRequire } from "node:module"; const require = makeRequire(import.meta.url);' >&2
 node_modules/.bin/esbuild src/console/app.tsx src/console/style.css --outdir=dist/console --bundle --minify --format=esm \
   --tsconfig=src/console/tsconfig.json --log-level=warning >&2
+node_modules/.bin/esbuild src/platform/process/warm/spare-preload.ts --outfile=dist/warm/spare.cjs --bundle --format=cjs \
+  --platform=node --target=node18 --log-level=warning >&2
+cp src/platform/process/warm/fork-server.py dist/warm
 cp src/console/index.html src/console/icon.svg dist/console
 chmod +x dist/attune.js
 touch dist/attune.js

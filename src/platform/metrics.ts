@@ -7,6 +7,7 @@ export class Metrics {
   readonly eventsRefused = this.counter("events_refused_total", "Events refused by this process", ["code"]);
   readonly ruleErrors = this.counter("rule_errors_total", "Rules that failed on an event", []);
   readonly attemptsEnded = this.counter("attempts_ended_total", "Attempts whose end this executor stored", ["status"]);
+  readonly warmStarts = this.counter("warm_starts_total", "Scripts that this worker started warm", []);
   readonly rowsExpired = this.counter("retention_deleted_total", "Rows deleted by retention", ["table"]);
   readonly ingestSeconds = this.histogram("ingest_seconds", "From an event's arrival to its commit");
   readonly runSeconds = this.histogram("execution_duration_seconds", "How long scripts ran");

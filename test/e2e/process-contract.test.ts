@@ -5,30 +5,68 @@ import { parse as parseYaml } from "yaml";
 import { isAlive } from "../../src/platform/process/inspect.ts";
 import { startAttune } from "../support/attune.ts";
 import { tempDir, until } from "../support/scratch.ts";
+import { lacks } from "../support/tools.ts";
 
 const MIB = 1024 * 1024;
 const variablesIn = ({ result }) =>
   Object.fromEntries(result.stdout.split("\n").map((line) => line.split(/=(.*)/s, 2)));
 
-describe.each(["auto", "child_process"])("with the launcher %s", (launcher) => {
+/** Each hands a shell script its own process, or the nearest to that, so that the same cases test every way to start. */
+const LANGUAGES = {
+  shell: { file: "run.sh", wrap: (script) => script },
+  python: {
+    file: "run.py",
+    wrap: (script) => `import os, signal
+signal.signal(signal.SIGPIPE, signal.SIG_DFL)
+os.execv("/bin/bash", ["bash", "-c", ${JSON.stringify(script)}, __file__])`,
+    variables: ["LC_CTYPE", "PYTHONPATH", "PYTHONDONTWRITEBYTECODE", "PYTHONUTF8", "VIRTUAL_ENV"],
+  },
+  node: {
+    file: "run.js",
+    wrap: (script) => `const args = ["-c", ${JSON.stringify(script)}, __filename];
+const { status, signal } = require("child_process").spawnSync("/bin/bash", args, { stdio: "inherit" });
+if (signal) process.kill(process.pid, signal);
+process.exitCode = status;`,
+    variables: ["NODE_PATH"],
+  },
+};
+
+const WAYS = [
+  ["shell", "cold", "auto"],
+  ["shell", "cold", "child_process"],
+  ["python", "cold", "auto"],
+  ["python", "warm", "auto"],
+  ["node", "cold", "auto"],
+  ["node", "warm", "auto"],
+].filter(([language]) => language !== "python" || !lacks("python"));
+
+describe.each(WAYS)("%s, started %s with the launcher %s", (language, start, launcher) => {
+  const { file, wrap, variables: ofRuntime = [] } = LANGUAGES[language];
   let attune;
   beforeAll(async () => {
     const env = { SERVICE_TOKEN: "private", TEAM_NAME: "ops", TZ: "UTC", JWT_SECRET: "j".repeat(32) };
-    attune = await startAttune({
-      settings: { "worker.launcher": launcher, "worker.kill_grace": 0.3, "worker.pass_env": "TEAM_*,JWT_*,ATTUNE__*" },
-      env,
-    });
+    const settings = {
+      "worker.launcher": launcher,
+      "worker.warm_scripts": start === "warm" ? 1000 : 0,
+      "worker.kill_grace": 0.3,
+      "worker.pass_env": "TEAM_*,JWT_*,ATTUNE__*",
+    };
+    attune = await startAttune({ settings, env });
+    return () => attune.stop();
   });
-  const run = async (script, definition, parameters) => attune.run(await attune.action(script, definition), parameters);
+  const actionOf = (script, definition) => attune.action(wrap(script), definition, file);
+  const run = async (script, definition, parameters) => attune.run(await actionOf(script, definition), parameters);
 
   test("a script runs by its absolute path, in the pack's root, leading its own group", async () => {
-    const { result } = await run('echo "$0"; pwd; [ "$(ps -o pgid= -p $$)" -eq $$ ] && echo leader; ls -l "$0"');
+    const pid = language === "node" ? "$PPID" : "$$";
+    const { result } = await run(`echo "$0"; pwd; [ "$(ps -o pgid= -p $$)" -eq ${pid} ] && echo leader; ls -l "$0"`);
     const [path, cwd, leader, listing] = result.stdout.split("\n");
-    expect([path, leader, listing.slice(0, 4)]).toEqual([join(cwd, "actions/run.sh"), "leader", "-r--"]);
+    expect([path, leader, listing.slice(0, 4)]).toEqual([join(cwd, "actions", file), "leader", "-r--"]);
+    expect(await attune.metric("warm_starts_total")).toBe(start === "warm" && process.platform === "linux" ? 1 : 0);
   });
 
   test("it gets the contract's variables and none of the server's own", async () => {
-    const action = await attune.action("env");
+    const action = await actionOf("env");
     const { runs } = await (
       await attune.hook({ rule: { action_ref: action, action_params: { context: { "trace-id": 7 }, other: "x" } } })
     ).fire({});
@@ -46,7 +84,8 @@ describe.each(["auto", "child_process"])("with the launcher %s", (launcher) => {
       ATTUNE_PARAMETER_DELIVERY: "stdin",
       ATTUNE_PARAMETER_FORMAT: "json",
       ATTUNE_CONTEXT_TRACE_ID: "7",
-      PATH: process.env.PATH,
+      PATH: language === "shell" ? process.env.PATH : expect.stringContaining(process.env.PATH),
+      ...Object.fromEntries(ofRuntime.map((name) => [name, expect.any(String)])),
       HOME: attune.home,
       TZ: "UTC",
       TEAM_NAME: "ops",
@@ -87,7 +126,7 @@ describe.each(["auto", "child_process"])("with the launcher %s", (launcher) => {
   });
 
   test("env delivery keeps secrets on stdin, and says when a value is too large for it", async () => {
-    const action = await attune.action("env | grep ^ATTUNE_ACTION_ | sort; tr a-z A-Z", {
+    const action = await actionOf("env | grep ^ATTUNE_ACTION_ | sort; tr a-z A-Z", {
       parameter_delivery: "env",
       parameters: { token: { secret: true } },
     });
@@ -142,7 +181,8 @@ describe.each(["auto", "child_process"])("with the launcher %s", (launcher) => {
   });
 
   test("a script saved with CRLF and a byte-order mark runs", async () => {
-    expect((await run("\ufeff#!/bin/bash\r\nif true; then\r\n  echo ok\r\nfi\r\n")).result.stdout).toBe("ok\n");
+    const saved = `\ufeff${wrap("#!/bin/bash\nif true; then\n  echo ok\nfi\n").replaceAll("\n", "\r\n")}`;
+    expect((await attune.run(await attune.action(saved, {}, file))).result.stdout).toBe("ok\n");
   });
 
   describe.each(["timeout", "cancelled"])("ending as %s", (status) => {
@@ -151,7 +191,7 @@ describe.each(["auto", "child_process"])("with the launcher %s", (launcher) => {
       const stubborn = `trap '' TERM; echo \\$\\$ >> ${pids}; exec sleep 300`;
       const detach = process.platform === "linux" ? "setsid" : "";
       const script = `trap 'echo cleaned up; exit' TERM; sleep 300 & echo $! >> ${pids}; bash -c "${stubborn}" & (${detach} bash -c "${stubborn}" &); wait`;
-      const { id } = await attune.start(await attune.action(script, { timeout: status === "timeout" ? 2 : 300 }));
+      const { id } = await attune.start(await actionOf(script, { timeout: status === "timeout" ? 2 : 300 }));
       const started = await until(() => /^(\d+\n){3}$/.exec(readFileSync(pids, "utf8"))?.[0]);
       if (status === "cancelled") expect((await attune.ok(`POST executions/${id}/cancel`)).status).toBe("canceling");
       expect(await attune.ended(id)).toMatchObject({

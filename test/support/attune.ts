@@ -101,6 +101,11 @@ class TestServer {
     return reply.data ?? reply.body ?? reply.text;
   }
 
+  /** The value of a metric that has no labels. */
+  async metric(name) {
+    return Number(new RegExp(`^attune_${name} (.*)`, "m").exec(await this.ok("GET /metrics"))[1]);
+  }
+
   /** Every row of a list. */
   async all(path) {
     const rows = [];

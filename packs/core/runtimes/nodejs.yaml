@@ -12,6 +12,7 @@ installation:
   hint: Install Node.js 18 or later with npm, on Debian with apt-get install nodejs npm
 execution_config:
   interpreter: { binary: node, file_extension: .js, other_extensions: [.cjs, .mjs] }
+  warm_start: node
   environment: { env_type: node_modules }
   dependencies:
     manifest_file: package.json

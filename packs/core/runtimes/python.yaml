@@ -12,6 +12,7 @@ installation:
   hint: Install Python 3 with its venv module, on Debian with apt-get install python3 python3-venv
 execution_config:
   interpreter: { binary: python3, args: [-u], file_extension: .py }
+  warm_start: python
   environment:
     env_type: virtualenv
     create_command: ["{interpreter}", -I, -m, venv, "{env_dir}"]

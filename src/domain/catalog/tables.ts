@@ -142,6 +142,7 @@ export const actions = pgTable("actions", {
   retry: json().$type<Retry>(),
   required_worker_runtimes: json().$type<Record<string, string>>().notNull(),
   default_execution_permission_set_refs: names().notNull(),
+  warm_start: boolean().notNull().default(true),
   accesses_mcp: boolean().notNull(),
   reference_visibility: text().notNull(),
 });

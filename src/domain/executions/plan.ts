@@ -44,6 +44,8 @@ export const Plan = v.object({
   parameter_format: v.picklist(PARAMETER_FORMATS),
   output_format: v.picklist(OUTPUT_FORMATS),
   needs: Needs,
+  /** False when the action must start cold. */
+  warm_start: v.optional(v.boolean()),
   /** For an execution that no worker runs. */
   engine: v.optional(v.picklist(["workflow", "ask"])),
   workflow: v.optional(AnyObject),

@@ -85,6 +85,7 @@ export function planOf(snapshot: Snapshot, action: Action, labels: Record<string
     parameter_format,
     output_format,
     needs: { runtimes, labels },
+    warm_start: action.warm_start ? undefined : false,
     engine: action.workflow ? "workflow" : entrypoint === `${BUILT_IN_PREFIX}ask` ? "ask" : undefined,
     workflow: action.workflow ?? undefined,
     container: runtime_ref === CONTAINER && action.image ? { image: action.image, ...action.container } : undefined,

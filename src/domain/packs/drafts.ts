@@ -248,6 +248,7 @@ export const drafters: { [K in ComponentKind]: (path: string, context: DraftCont
       retry: value.retry,
       required_worker_runtimes: value.required_worker_runtimes,
       [setsKey]: permissionSetRefs(value[setsKey], parsed, setsKey, context),
+      warm_start: value.warm_start,
       accesses_mcp: value.accesses_mcp,
       reference_visibility: value.reference_visibility,
     };

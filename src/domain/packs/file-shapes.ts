@@ -131,6 +131,7 @@ export const actionFile = {
       {},
     ),
     default_execution_permission_set_refs: v.optional(NameList, []),
+    warm_start: v.optional(Flag, true),
     accesses_mcp: v.optional(Flag, false),
     reference_visibility: v.optional(shortText(), "public"),
   }),

@@ -1,5 +1,6 @@
 import * as v from "valibot";
 import { compileRegex } from "../../expression/regex.ts";
+import { WARM_METHODS } from "../../platform/process/warm/standby.ts";
 
 const Word = v.pipe(v.union([v.string(), v.number()]), v.transform(String));
 const Argv = v.array(Word);
@@ -61,6 +62,8 @@ export const ExecutionConfig = v.looseObject({
   dependencies: v.nullish(v.looseObject({ manifest_file: v.nullish(v.string()), install_command: v.nullish(Argv) })),
   /** Arguments, before the entry file, that make the interpreter call a poll sensor's `poll_sensor` and print its events. */
   poll_args: v.nullish(Argv),
+  /** Which kind of interpreter it is, for starting it ahead of its runs. */
+  warm_start: v.nullish(v.union([v.picklist(WARM_METHODS), v.literal(false)], "must be python, node or false")),
   env_vars: v.nullish(v.record(v.string(), EnvVar)),
   inline_execution: v.nullish(
     v.looseObject({

@@ -74,6 +74,7 @@ async function chooseLauncher(config: Config, log: Log): Promise<Launcher> {
 export class ScriptHost {
   readonly home: Home;
   readonly runner: ProcessRunner;
+  readonly launcher: Launcher;
   readonly runtimes: RuntimeMonitor;
   private readonly config: Config;
   private readonly scratch: string;
@@ -88,21 +89,18 @@ export class ScriptHost {
   static async open(options: HostOptions): Promise<ScriptHost> {
     const { config, log } = options;
     const home = await takeHome(join(config.data_dir, options.homes));
-    const runner = new ProcessRunner(
-      await chooseLauncher(config, log),
-      join(home.path, "processes"),
-      config["worker.kill_grace"] * 1000,
-    );
+    const launcher = await chooseLauncher(config, log);
+    const runner = new ProcessRunner(launcher, join(home.path, "processes"), config["worker.kill_grace"] * 1000);
     const leftovers = await runner.endLeftovers();
     if (leftovers > 0) log.warn({ count: leftovers }, "Ended the scripts that the last run left behind");
-    return new ScriptHost(options, home, runner);
+    return new ScriptHost(options, home, runner, launcher);
   }
 
-  private constructor(options: HostOptions, home: Home, runner: ProcessRunner) {
+  private constructor(options: HostOptions, home: Home, runner: ProcessRunner, launcher: Launcher) {
     const { config, log, passEnv } = options;
     const { signal } = this.stopping;
     setMaxListeners(0, signal);
-    [this.config, this.home, this.runner] = [config, home, runner];
+    [this.config, this.home, this.runner, this.launcher] = [config, home, runner, launcher];
     this.scratch = join(home.path, "scratch");
     rmSync(this.scratch, { recursive: true, force: true });
     for (const folder of [this.scratch, config.artifacts_dir, config.runtime_envs_dir])

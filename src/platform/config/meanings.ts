@@ -104,6 +104,10 @@ export const meanings: Record<SettingKey, { meaning: string; unset?: string }> =
   "worker.install_timeout": { meaning: "Time allowed for each step of building an environment." },
   "worker.runtime_check_interval": { meaning: "How often runtimes are verified again." },
   "worker.runtime_check_timeout": { meaning: "Time allowed for each verification command." },
+  "worker.warm_scripts": {
+    meaning:
+      "How many scripts a worker keeps an interpreter ready for. 0 turns [warm starts](runtimes.md#warm-starts) off.",
+  },
   "worker.launcher": { meaning: "`child_process` turns off `posix_spawn`." },
   "docker.host": {
     meaning: "A `unix://`, `tcp://` or `ssh://` address. Also `DOCKER_HOST`, which TLS needs, with `DOCKER_CERT_PATH`.",

@@ -104,6 +104,7 @@ export const settings = {
   "worker.runtime_check_interval": setting(seconds(0.1, 3600), 180),
   "worker.runtime_check_timeout": setting(seconds(0.1, 300), 10),
   "worker.launcher": setting(oneOf("auto", "child_process"), "auto"),
+  "worker.warm_scripts": setting(integer(0, 1000), 16),
   "worker.pass_env": setting(list, []),
   "docker.host": optional(text, "DOCKER_HOST"),
   "docker.mode": setting(oneOf("auto", "off", "subscriber", "full"), "auto"),

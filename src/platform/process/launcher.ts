@@ -1,4 +1,5 @@
 import { spawn } from "node:child_process";
+import { constants } from "node:os";
 import type { Readable, Writable } from "node:stream";
 
 export interface Command {
@@ -11,6 +12,19 @@ export interface Command {
 export interface Exit {
   code: number | null;
   signal: string | null;
+}
+
+const signalNames = new Map(
+  Object.entries(constants.signals)
+    .reverse()
+    .map(([name, number]) => [number, name]),
+);
+
+/** From the status that waitpid gives. */
+export function exitOf(status: number): Exit {
+  const signal = status & 0x7f;
+  if (signal === 0) return { code: (status >> 8) & 0xff, signal: null };
+  return { code: null, signal: signalNames.get(signal) ?? `signal ${signal}` };
 }
 
 export interface Child {

@@ -1,7 +1,7 @@
 import { closeSync, readdirSync } from "node:fs";
 import { Socket } from "node:net";
 import { constants } from "node:os";
-import type { Child, Exit, Launcher } from "./launcher.ts";
+import { type Child, type Exit, exitOf, type Launcher } from "./launcher.ts";
 
 // These values are Linux's, the same in glibc and musl.
 const O_CLOEXEC = 0o2_000_000;
@@ -15,21 +15,9 @@ const SIGSET_BYTES = 128;
 /** More than posix_spawnattr_t and posix_spawn_file_actions_t take in either library. */
 const OPAQUE_BYTES = 1024;
 
-const signalNames = new Map(
-  Object.entries(constants.signals)
-    .reverse()
-    .map(([name, number]) => [number, name]),
-);
-
 function systemError(errno: number): Error {
   const code = Object.entries(constants.errno).find(([, number]) => number === errno)?.[0] ?? `error ${errno}`;
   return Object.assign(new Error(code), { code });
-}
-
-function exitOf(status: number): Exit {
-  const signal = status & 0x7f;
-  if (signal === 0) return { code: (status >> 8) & 0xff, signal: null };
-  return { code: null, signal: signalNames.get(signal) ?? `signal ${signal}` };
 }
 
 /**

@@ -18,6 +18,8 @@ export interface RunOptions {
   signal: AbortSignal;
   /** Between SIGTERM and SIGKILL, when it is not the runner's usual time. */
   graceMs?: number;
+  /** When it is not the runner's usual one. */
+  launch?: Launcher;
 }
 
 /** How long after its exit a child's output may stay open, held by something that it started. */
@@ -91,9 +93,9 @@ export class ProcessRunner {
     // Made before the child, so that no moment exists at which a crash would leave it unrecorded.
     const record = fs.openSync(join(this.records, tag), "w");
     try {
-      const child = await this.launch(file, { ...command, env: { ...command.env, [TREE_VARIABLE]: tag } }).catch(
-        (error) =>
-          Promise.reject(new StartError(`Cannot start ${name}: ${explainStartFailure(error, file, command.cwd)}`)),
+      const { launch = this.launch } = options;
+      const child = await launch(file, { ...command, env: { ...command.env, [TREE_VARIABLE]: tag } }).catch((error) =>
+        Promise.reject(new StartError(`Cannot start ${name}: ${explainStartFailure(error, file, command.cwd)}`)),
       );
       this.note(record, child.pid);
       return await this.attend(child, tag, options);

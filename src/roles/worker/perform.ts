@@ -6,6 +6,7 @@ import type { Variables } from "../../domain/scripts/variables.ts";
 import type { Result, Task } from "../../domain/workers/protocol.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { StartError } from "../../platform/process/runner.ts";
+import type { WarmStarts } from "../../platform/process/warm/warm-starts.ts";
 import { withTimeLimit } from "../../platform/timing.ts";
 import { builtins } from "./builtins/index.ts";
 import type { Capture } from "./capture.ts";
@@ -16,6 +17,7 @@ import { deliverParameters } from "./parameters.ts";
 export interface Runners {
   host: ScriptHost;
   containers: ContainerActions;
+  warm?: WarmStarts;
 }
 
 type Captures = [stdout: Capture, stderr: Capture];
@@ -59,7 +61,7 @@ function outputTo([stdout, stderr]: Captures): Record<"stdout" | "stderr", (chun
   return { stdout: (chunk) => stdout.write(chunk), stderr: (chunk) => stderr.write(chunk) };
 }
 
-function prepareScript(host: ScriptHost, script: PreparedScript, task: Task, captures: Captures): Start {
+function prepareScript({ host, warm }: Runners, script: PreparedScript, task: Task, captures: Captures): Start {
   const invocation = invocationOf(script, task.plan.entrypoint, {
     parameters: task.parameters,
     secret: task.secret_parameters,
@@ -67,8 +69,11 @@ function prepareScript(host: ScriptHost, script: PreparedScript, task: Task, cap
   const delivery = deliverParameters(task, script.scratch.write);
   const env = { ...invocation.env, ...script.env, ...task.env_vars, ...delivery.env, ...identityVariables(task) };
   const streams = { stdin: invocation.stdinLead + delivery.stdin, ...outputTo(captures) };
+  // A run's own variables may steer the interpreter as it starts.
+  const mayStartWarm = script.file && task.plan.warm_start !== false && Object.keys(task.env_vars).length === 0;
+  const launch = mayStartWarm && script.config.warm_start ? warm?.launcher(script.config.warm_start) : undefined;
   return async (signal) => ({
-    exit: await host.runner.run({ argv: invocation.argv, cwd: script.cwd, env }, { ...streams, signal }),
+    exit: await host.runner.run({ argv: invocation.argv, cwd: script.cwd, env }, { ...streams, signal, launch }),
   });
 }
 
@@ -104,7 +109,9 @@ export async function perform(
       );
     }
     const script = { ...task.plan, runtime_ref, folder: "actions", version: needs.runtimes[runtime_ref] ?? "*" };
-    return await host.withScript(script, interrupt, (prepared) => run(prepareScript(host, prepared, task, captures)));
+    return await host.withScript(script, interrupt, (prepared) =>
+      run(prepareScript(runners, prepared, task, captures)),
+    );
   } catch (error) {
     for (const capture of captures) capture.close();
     const message = interruption()?.reason ?? messageOf(error);

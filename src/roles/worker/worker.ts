@@ -1,11 +1,13 @@
 import { randomUUID } from "node:crypto";
 import { hostname } from "node:os";
+import { join } from "node:path";
 import type { Basics, Role } from "../../domain/engine.ts";
 import { ScriptHost } from "../../domain/scripts/script-host.ts";
 import * as wire from "../../domain/workers/protocol.ts";
 import { Link } from "../../platform/bus/link.ts";
 import { version } from "../../platform/installation.ts";
 import { Loop } from "../../platform/loop.ts";
+import { WarmStarts } from "../../platform/process/warm/warm-starts.ts";
 import { settlesWithin } from "../../platform/timing.ts";
 import { Attempts } from "./attempts.ts";
 import { ContainerActions } from "./container-actions.ts";
@@ -30,13 +32,18 @@ export async function startWorker({ config, log, bus, metrics }: Basics): Promis
     checkEngine: () => containers.checkEngine(),
   });
   const containers = new ContainerActions(config, host);
+  const warmScripts = config["worker.warm_scripts"];
+  const warm =
+    process.platform === "linux" && warmScripts > 0
+      ? new WarmStarts(host.launcher, join(host.home.path, "warm"), warmScripts, () => metrics.warmStarts.inc())
+      : undefined;
   const container_id = config["worker.worker_type"] === "container" ? ownContainerId() : undefined;
   const name = config["worker.name"] ?? host.home.defaultName;
   const incarnation = randomUUID();
   const intervalMs = config["worker.heartbeat_interval"] * 1000;
   const link = new Link(bus, wire.workerAddress(name, incarnation), log);
   const uplink = new Uplink(link, () => heartbeats.wake());
-  const attempts = new Attempts(config, { host, containers }, uplink, incarnation);
+  const attempts = new Attempts(config, { host, containers, warm }, uplink, incarnation);
   const heartbeats = new Loop("Reaching an executor", log, beat);
 
   let state: wire.Heartbeat["state"] = "active";
@@ -128,6 +135,7 @@ export async function startWorker({ config, log, bus, metrics }: Basics): Promis
         .catch(() => log.warn("No executor heard that this worker has stopped"));
       uplink.close();
       link.close();
+      warm?.close();
       await host.close();
     },
   };

@@ -25,6 +25,7 @@ const Update = v.object({
   container: patchable(field.ContainerOptions),
   required_worker_runtimes: v.nullish(field.Labels),
   default_execution_permission_set_refs: v.nullish(field.Names),
+  warm_start: v.nullish(v.boolean()),
   accesses_mcp: v.nullish(v.boolean()),
   reference_visibility: v.nullish(field.Label),
 });
@@ -49,6 +50,7 @@ export const BLANK_ACTION: Component<"actions">["blank"] = {
   worker_tolerations: [],
   worker_affinity: {},
   default_execution_permission_set_refs: [],
+  warm_start: true,
   accesses_mcp: false,
   reference_visibility: "public",
 };

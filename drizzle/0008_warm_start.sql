@@ -1,0 +1,1 @@
+ALTER TABLE "actions" ADD COLUMN "warm_start" boolean DEFAULT true NOT NULL;

@@ -1,0 +1,63 @@
+import { settlesWithin } from "../../timing.ts";
+import { isAlive } from "../inspect.ts";
+import type { Child } from "../launcher.ts";
+import { discard, getsReady, PATIENCE_MS, type Standby, type StartHelper } from "./standby.ts";
+
+/** A script whose last run ended less long ago than this is busy, and its spares start while it runs. */
+const BUSY_MS = 100;
+const SPARES_WHEN_BUSY = 2;
+/** Otherwise its spare starts this long after a run, so as to take no time from that or from storing its result. */
+const SETTLE_MS = 20;
+
+/** Node cannot fork, so processes are started ahead, and each serves one run. */
+export class Spares implements Standby {
+  private readonly waiting: Promise<Child | undefined>[] = [];
+  private readonly start: StartHelper;
+  private retired = false;
+  private running = 0;
+  private lastEnd = Number.NEGATIVE_INFINITY;
+
+  constructor(start: StartHelper) {
+    this.start = start;
+  }
+
+  async take(): Promise<Child | undefined> {
+    this.fill(1);
+    const next = this.waiting.shift();
+    if (this.running > 0 || performance.now() - this.lastEnd < BUSY_MS) this.fill(SPARES_WHEN_BUSY);
+    if (!next) return undefined;
+    if (!(await settlesWithin(next, PATIENCE_MS))) {
+      void next.then((late) => late && discard(late));
+      return undefined;
+    }
+    const child = await next;
+    if (!child) return undefined;
+    if (!isAlive(child.pid)) {
+      discard(child);
+      return undefined;
+    }
+    this.running++;
+    void child.exited.then(() => {
+      this.running--;
+      this.lastEnd = performance.now();
+      setTimeout(() => this.fill(1), SETTLE_MS).unref();
+    });
+    return child;
+  }
+
+  retire(): void {
+    this.retired = true;
+    for (const spare of this.waiting.splice(0)) void spare.then((child) => child && discard(child));
+  }
+
+  private fill(count: number): void {
+    while (!this.retired && this.waiting.length < count) this.waiting.push(this.startSpare());
+  }
+
+  private async startSpare(): Promise<Child | undefined> {
+    const child = await this.start().catch(() => undefined);
+    if (child && (await getsReady(child))) return child;
+    this.retire();
+    return undefined;
+  }
+}

@@ -1,0 +1,39 @@
+import type { Child } from "../launcher.ts";
+
+export const WARM_METHODS = ["python", "node"] as const;
+export type WarmMethod = (typeof WARM_METHODS)[number];
+
+/** What is kept ready for one script. */
+export interface Standby {
+  /** A process that waits for a run's variables on its stdin and has done nothing of the script's, or else nothing. */
+  take(): Promise<Child | undefined>;
+  /** Keeps nothing ready any more. Runs that have started go on. */
+  retire(): void;
+}
+
+/** Starts the interpreter on its helper, in place of the script. */
+export type StartHelper = () => Promise<Child>;
+
+/** How long a run waits for a process that is not ready, before it starts cold. */
+export const PATIENCE_MS = 3000;
+
+export function discard({ stdin, stdout, stderr }: Child): void {
+  for (const stream of [stdin, stdout, stderr]) stream.destroy();
+}
+
+/**
+ * Whether the helper says that it is ready, and nothing else. Whatever else an interpreter prints as it starts, such as
+ * a warning, belongs in each run's output, so that script is left to start cold.
+ */
+export async function getsReady(child: Child): Promise<boolean> {
+  const { stdin, stdout, stderr, exited } = child;
+  for (const stream of [stdin, stdout, stderr]) stream.on("error", () => {});
+  // Asking for nothing makes the stream fill its buffer, and leaves what comes for the run's own reader.
+  stderr.read(0);
+  const said = await Promise.race([new Promise((resolve) => stdout.once("readable", resolve)), exited]).then(
+    () => new Promise((resolve) => setImmediate(() => resolve(String(stdout.read())))),
+  );
+  const ready = said === "ready\n" && stderr.readableLength === 0;
+  if (!ready) discard(child);
+  return ready;
+}
