@@ -77,11 +77,13 @@ export async function withTimeLimit<T>(
 }
 
 /** The promise's value, or the signal's reason as soon as it aborts. The work behind the promise goes on. */
-export async function unlessAborted<T>(promise: Promise<T>, signal: AbortSignal): Promise<T> {
-  promise.catch(() => {});
-  await settlesWithin(promise, Number.POSITIVE_INFINITY, signal);
-  signal.throwIfAborted();
-  return promise;
+export function unlessAborted<T>(promise: Promise<T>, signal: AbortSignal): Promise<T> {
+  return new Promise((resolve, reject) => {
+    const abort = (): void => reject(signal.reason);
+    if (signal.aborted) abort();
+    signal.addEventListener("abort", abort);
+    void promise.then(resolve, reject).then(() => signal.removeEventListener("abort", abort));
+  });
 }
 
 /** A promise, and the means to resolve it from outside. */

@@ -368,6 +368,20 @@ describe("envelopes and lists", () => {
     stream.close();
   });
 
+  test("it tells of the start of a run that was too short to be stored as running", async () => {
+    const stream = await attune.events("executions/stream");
+    const { id, created, started_at, finished_at } = await attune.run("core.noop");
+    const changes = () => stream.received.map(({ data }) => JSON.parse(data)).filter((news) => news.entity_id === id);
+    await until(() => changes().length === 4);
+    expect(
+      changes()
+        .map(({ old_status, status }) => `${old_status}>${status}`)
+        .sort(),
+    ).toEqual(["requested>scheduled", "running>completed", "scheduled>running", "undefined>requested"]);
+    expect([created <= started_at, started_at <= finished_at]).toEqual([true, true]);
+    stream.close();
+  });
+
   test("only the configured origins may call from a browser", async () => {
     const allowed = async (origin) =>
       (await attune.request("GET rules", undefined, { headers: { origin } })).headers.get(

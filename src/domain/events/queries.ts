@@ -5,6 +5,7 @@ import type { Json } from "../../platform/json.ts";
 import { rules, sensors, triggers } from "../catalog/tables.ts";
 import { executions } from "../executions/tables.ts";
 import {
+  definitionFilter,
   equalIfGiven,
   idIfPresent,
   type Page,
@@ -13,6 +14,7 @@ import {
   refFilter,
   withinScope,
 } from "../history/listing.ts";
+import { narrowToPack, type RefFilter } from "../history/pack-filter.ts";
 import type { Principal } from "../identity/access.ts";
 import type { Event } from "./store.ts";
 import { enforcements, events } from "./tables.ts";
@@ -56,25 +58,34 @@ export interface EventFilter {
   open_to?: string;
 }
 
-export function listEvents(
+export async function listEvents(
   db: Queryable,
   caller: Principal,
   filter: EventFilter,
   page: PageRequest,
 ): Promise<Page<Event>> {
+  const refs: RefFilter[] = [
+    [events.trigger_ref, filter.trigger_ref],
+    [events.rule_ref, filter.rule_ref],
+  ];
   const where = and(
     withinScope(caller, "events:read", { id: events.id, ref: events.trigger_ref }),
-    equalIfGiven(events.trigger, filter.trigger),
-    refFilter(events.trigger_ref, filter.trigger_ref),
-    refFilter(events.rule_ref, filter.rule_ref),
+    await definitionFilter(db, triggers, { id: events.trigger, ref: events.trigger_ref }, filter.trigger),
+    ...refs.map(([column, ref]) => refFilter(column, ref)),
     filter.open_to ? or(isNull(events.rule_ref), eq(events.rule_ref, filter.open_to)) : undefined,
     equalIfGiven(typeof filter.source === "string" ? events.source_ref : events.source, filter.source),
   );
   const onPage = and(where, page.before ? lt(events.id, page.before) : undefined);
   return readPage(
     page,
-    (limit, offset) =>
-      db.select(eventColumns).from(events).where(onPage).orderBy(desc(events.id)).limit(limit).offset(offset),
+    async (limit, offset) =>
+      db
+        .select(eventColumns)
+        .from(events)
+        .where(await narrowToPack(db, events.id, refs, onPage, offset + limit))
+        .orderBy(desc(events.id))
+        .limit(limit)
+        .offset(offset),
     () => db.$count(events, where),
   );
 }
@@ -113,24 +124,28 @@ export interface EnforcementFilter {
   status?: string;
 }
 
-export function listEnforcements(
+export async function listEnforcements(
   db: Queryable,
   caller: Principal,
   filter: EnforcementFilter,
   page: PageRequest,
 ): Promise<Page<Enforcement>> {
+  const refs: RefFilter[] = [
+    [enforcements.trigger_ref, filter.trigger_ref],
+    [enforcements.rule_ref, filter.rule_ref],
+  ];
   const where = and(
     withinScope(caller, "enforcements:read", { id: enforcements.id, ref: enforcements.rule_ref }),
-    equalIfGiven(enforcements.rule, filter.rule),
-    refFilter(enforcements.rule_ref, filter.rule_ref),
-    refFilter(enforcements.trigger_ref, filter.trigger_ref),
+    await definitionFilter(db, rules, { id: enforcements.rule, ref: enforcements.rule_ref }, filter.rule),
+    ...refs.map(([column, ref]) => refFilter(column, ref)),
     equalIfGiven(enforcements.event, filter.event),
     equalIfGiven(enforcements.status, filter.status),
   );
   const onPage = and(where, page.before ? lt(enforcements.id, page.before) : undefined);
   return readPage(
     page,
-    (limit, offset) => selectEnforcements(db, onPage, limit, offset),
+    async (limit, offset) =>
+      selectEnforcements(db, await narrowToPack(db, enforcements.id, refs, onPage, offset + limit), limit, offset),
     () => db.$count(enforcements, where),
   );
 }

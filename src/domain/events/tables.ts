@@ -5,6 +5,7 @@ import type { Json, JsonObject } from "../../platform/json.ts";
 
 // History names definitions by ref, and by an id that is never reused and reads as null once they are gone. It has
 // no foreign keys to them: those would lock a definition for every event, and rewrite history when one is deleted.
+// A migration gives its refs the collation "C", under which those of one pack lie together in an index.
 
 export const events = pgTable(
   "events",
@@ -38,6 +39,7 @@ export const events = pgTable(
   (table) => [
     index().on(table.trigger_ref, table.id),
     index().on(table.source, table.id).where(sql`source is not null`),
+    index().on(table.source_ref, table.id),
     index().on(table.rule_ref, table.id).where(sql`rule_ref is not null`),
     uniqueIndex().on(table.trigger_ref, table.idempotency_key).where(sql`idempotency_key is not null`),
   ],
@@ -65,5 +67,10 @@ export const enforcements = pgTable(
     execution: int8(),
     created: stamp(),
   },
-  (table) => [unique().on(table.event, table.rule_ref), index().on(table.rule_ref, table.id)],
+  (table) => [
+    unique().on(table.event, table.rule_ref),
+    index().on(table.rule_ref, table.id),
+    index().on(table.trigger_ref, table.id),
+    index().on(table.status, table.id).where(sql`status <> 'processed'`),
+  ],
 );

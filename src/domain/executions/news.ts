@@ -1,7 +1,7 @@
 import * as v from "valibot";
 import { type Link, type Topic, topic } from "../../platform/bus/link.ts";
 import { EXECUTORS, wake } from "../workers/protocol.ts";
-import { STATUSES, WorkflowTask } from "./plan.ts";
+import { isFinal, STATUSES, WorkflowTask } from "./plan.ts";
 
 const OptionalId = v.nullable(v.number());
 const OptionalText = v.nullable(v.string());
@@ -28,14 +28,19 @@ export type ExecutionNews = v.InferOutput<typeof ExecutionNews>;
 export const NEWS_ADDRESS = "news";
 export const executionNews = topic("executions", v.array(ExecutionNews), v.unknown());
 
-/** A change as an UPDATE reports it. `old` is the same table, joined in to show the row as it was. */
-export const NEWS_SQL = `json_build_object(
-  'id', executions.id, 'action_id', executions.action, 'action_ref', executions.action_ref,
-  'status', executions.status, 'old_status', old.status, 'enforcement', executions.enforcement,
-  'rule_ref', executions.rule_ref, 'trigger_ref', executions.trigger_ref, 'parent', executions.parent,
-  'executor', executions.executor,
-  'workflow_task', executions.workflow_task, 'started_at', executions.started_at, 'created', executions.created,
-  'updated', executions.updated)`;
+/** A change as an UPDATE reports it. */
+export function newsSql(oldStatus: string): string {
+  return `json_build_object(
+    'id', executions.id, 'action_id', executions.action, 'action_ref', executions.action_ref,
+    'status', executions.status, 'old_status', ${oldStatus}, 'enforcement', executions.enforcement,
+    'rule_ref', executions.rule_ref, 'trigger_ref', executions.trigger_ref, 'parent', executions.parent,
+    'executor', executions.executor,
+    'workflow_task', executions.workflow_task, 'started_at', executions.started_at, 'created', executions.created,
+    'updated', executions.updated)`;
+}
+
+/** The subquery sees the row as it was before the statement. */
+export const NEWS_SQL = newsSql("(select old.status from executions old where old.id = executions.id)");
 
 export function newsOf(rows: readonly { news: string }[]): ExecutionNews[] {
   return rows.map(({ news }) => JSON.parse(news));
@@ -49,8 +54,18 @@ export function announceInBatches<News>(link: Link, about: Topic<News[], unknown
     link.notify(NEWS_ADDRESS, about, news.slice(start, start + NEWS_PER_MESSAGE));
 }
 
+/** A short run ends before it is stored as `running`. Those who follow along are told of that step all the same. */
+function withStart(news: ExecutionNews): ExecutionNews[] {
+  const { status, old_status, started_at } = news;
+  if (old_status !== "scheduled" || !isFinal(status) || !started_at) return [news];
+  return [
+    { ...news, status: "running" },
+    { ...news, old_status: "running" },
+  ];
+}
+
 export function announceExecutions(link: Link, news: ExecutionNews[]): void {
-  announceInBatches(link, executionNews, news);
+  announceInBatches(link, executionNews, news.flatMap(withStart));
 }
 
 /** `engine` says that there is a workflow or a question to attend to. */

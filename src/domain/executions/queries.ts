@@ -11,6 +11,7 @@ import {
   refFilter,
   withinScope,
 } from "../history/listing.ts";
+import { narrowToPack, type RefFilter } from "../history/pack-filter.ts";
 import { allows, type Principal, packOf, type Target } from "../identity/access.ts";
 import type { Status } from "./plan.ts";
 import { executionAttempts, executions } from "./tables.ts";
@@ -103,13 +104,16 @@ export function listExecutions(
   const { result_contains: sought } = filter;
   // The text may be sought as it stands in JSON, such as `"n":1`, or as it was before JSON escaped it.
   const spellings = sought ? [...new Set([sought, JSON.stringify(sought).slice(1, -1)])] : [];
+  const refs: RefFilter[] = [
+    [executions.action_ref, filter.action_ref],
+    [executions.action_ref, filter.pack_name && `${filter.pack_name}.*`],
+    [executions.rule_ref, filter.rule_ref],
+    [executions.trigger_ref, filter.trigger_ref],
+  ];
   const where = and(
     readable(caller),
     equalIfGiven(executions.status, filter.status),
-    refFilter(executions.action_ref, filter.action_ref),
-    refFilter(executions.action_ref, filter.pack_name && `${filter.pack_name}.*`),
-    refFilter(executions.rule_ref, filter.rule_ref),
-    refFilter(executions.trigger_ref, filter.trigger_ref),
+    ...refs.map(([column, ref]) => refFilter(column, ref)),
     equalIfGiven(executions.executor, filter.executor),
     equalIfGiven(executions.enforcement, filter.enforcement),
     equalIfGiven(executions.parent, filter.parent),
@@ -124,11 +128,11 @@ export function listExecutions(
   );
   return readPage(
     page,
-    (limit, offset) =>
+    async (limit, offset) =>
       db
         .select({ ...columns, result })
         .from(executions)
-        .where(onPage)
+        .where(await narrowToPack(db, executions.id, refs, onPage, offset + limit))
         .orderBy(desc(executions.id))
         .limit(limit)
         .offset(offset),

@@ -1,9 +1,11 @@
 import type { Database } from "../../platform/db/connect.ts";
 import { type JsonObject, parseJson } from "../../platform/json.ts";
-import { type ExecutionNews, NEWS_SQL, newsOf } from "./news.ts";
+import { type ExecutionNews, NEWS_SQL, newsOf, newsSql } from "./news.ts";
 import type { Needs, Plan } from "./plan.ts";
 
 // The statements that hand waiting executions to workers. Each is one commit.
+// The queue's statistics say that it is empty just when a burst begins. So those that run for every execution name their
+// ids to each table, and test other columns in ways that no index serves: then no plan can read more than those rows.
 
 /** One try at an execution, on one worker process. */
 export interface Attempt {
@@ -82,22 +84,24 @@ export async function claim(
   wanted: { execution: number; incarnation: string }[],
 ): Promise<{ assigned: Assigned[]; news: ExecutionNews[] }> {
   const sql = db.$client;
+  const ids = wanted.map(({ execution }) => execution);
   const rows = await sql<(AssignedRow & { news: string })[]>`
-    with free as (
-      select q.execution, wanted.incarnation, workers.id as worker
-      from unnest(${wanted.map(({ execution }) => execution)}::int8[],
-                  ${wanted.map(({ incarnation }) => incarnation)}::text[]) as wanted(execution, incarnation)
-      join workers on workers.incarnation = wanted.incarnation and workers.status = 'active' and not workers.cordoned
-      join execution_queue q on q.execution = wanted.execution
-      where q.incarnation is null and q.not_before <= now()
-      for update of q skip locked),
+    with fit as materialized (
+      select wanted.*, workers.id as worker
+      from unnest(${ids}::int8[], ${wanted.map(({ incarnation }) => incarnation)}::text[]) as wanted(execution, incarnation)
+      join workers on workers.incarnation = wanted.incarnation and workers.status = 'active' and not workers.cordoned),
+    free as (
+      select fit.* from fit, lateral (
+        select from execution_queue q
+        where q.execution = fit.execution and coalesce(q.incarnation, '') = '' and q.not_before <= now()
+        for update skip locked) locked),
     queued as (
       update execution_queue q set incarnation = free.incarnation, unplaceable_since = null
-      from free where q.execution = free.execution
+      from free where q.execution = free.execution and q.execution = any(${ids}::int8[])
       returning q.*, free.worker)
     update executions set status = 'scheduled', status_reason = null, worker = queued.worker, updated = now()
-    from queued, executions old where executions.id = queued.execution and old.id = queued.execution
-    returning ${sql.unsafe(ASSIGNED_SQL)}, ${sql.unsafe(NEWS_SQL)} as news`;
+    from queued where executions.id = queued.execution and executions.id = any(${ids}::int8[])
+    returning ${sql.unsafe(ASSIGNED_SQL)}, ${sql.unsafe(newsSql("'requested'"))} as news`;
   return { assigned: rows.map(assignedOf).sort((a, b) => a.execution - b.execution), news: newsOf(rows) };
 }
 
@@ -133,27 +137,31 @@ export async function requeue(db: Database, attempts: Attempt[], evenIfResent: b
     update executions set worker = null, updated = now(),
            status = case when cancel_requested then 'cancelled' else 'requested' end,
            finished_at = case when cancel_requested then now() end
-    from held, executions old where executions.id = held.execution and old.id = held.execution
+    from held where executions.id = held.execution
     returning ${sql.unsafe(NEWS_SQL)} as news`;
   return newsOf(rows);
 }
 
-export async function markRunning(db: Database, attempts: Attempt[]): Promise<ExecutionNews[]> {
+/** `since` is when each was accepted, by `performance.now`. */
+export async function markRunning(db: Database, attempts: (Attempt & { since: number })[]): Promise<ExecutionNews[]> {
   const sql = db.$client;
+  const ids = attempts.map(({ execution }) => execution);
   const rows = await sql<{ news: string }[]>`
     with held as (
-      select q.execution, started.wire_version from execution_queue q
-      join unnest(${attempts.map(({ execution }) => execution)}::int8[], ${attempts.map(({ attempt }) => attempt)}::int[],
-                  ${attempts.map(({ incarnation }) => incarnation)}::text[],
-                  ${attempts.map(({ wire_version }) => wire_version ?? null)}::text[])
-        as started(execution, attempt, incarnation, wire_version)
-        using (execution, attempt, incarnation)
+      select started.* from unnest(
+        ${ids}::int8[], ${attempts.map(({ attempt }) => attempt)}::int[],
+        ${attempts.map(({ incarnation }) => incarnation)}::text[],
+        ${attempts.map(({ wire_version }) => wire_version ?? null)}::text[],
+        ${attempts.map(({ since }) => performance.now() - since)}::float8[])
+        as started(execution, attempt, incarnation, wire_version, ms_ago)
+      join execution_queue q using (execution, attempt)
+      where q.execution = any(${ids}::int8[]) and q.incarnation is not distinct from started.incarnation
       order by execution for update of q)
-    update executions set status = 'running', wire_version = held.wire_version,
-           started_at = coalesce(executions.started_at, now()), updated = now()
-    from held, executions old
-    where executions.id = held.execution and old.id = held.execution and executions.status = 'scheduled'
-    returning ${sql.unsafe(NEWS_SQL)} as news`;
+    update executions set status = 'running', wire_version = held.wire_version, updated = now(),
+           started_at = coalesce(executions.started_at, greatest(executions.created, now() - ms_ago * interval '1 ms'))
+    from held
+    where executions.id = held.execution and executions.id = any(${ids}::int8[]) and executions.status || '' = 'scheduled'
+    returning ${sql.unsafe(newsSql("'scheduled'"))} as news`;
   return newsOf(rows);
 }
 
@@ -164,8 +172,8 @@ export interface HeldAttempt extends Attempt {
 
 export async function attemptsOf(db: Database, incarnation: string): Promise<HeldAttempt[]> {
   return db.$client<HeldAttempt[]>`
-    select q.execution, q.attempt, q.incarnation, q.cancel_requested, e.status
-    from execution_queue q join executions e on e.id = q.execution where q.incarnation = ${incarnation}`;
+    select q.execution, q.attempt, q.incarnation, q.cancel_requested, (select status from executions where id = q.execution)
+    from execution_queue q where q.incarnation = ${incarnation}`;
 }
 
 /** Attempts whose worker process is no longer the active one under its name. */
@@ -174,7 +182,7 @@ export async function orphanedAttempts(
 ): Promise<(Attempt & { worker: string | null; replaced: boolean; how_lost: string | null })[]> {
   return db.$client`
     select q.execution, q.attempt, q.incarnation, w.name as worker, w.how_lost, w.incarnation is distinct from q.incarnation as replaced
-    from execution_queue q join executions e on e.id = q.execution left join workers w on w.id = e.worker
+    from execution_queue q left join workers w on w.id = (select worker from executions where id = q.execution)
     where q.incarnation <> 'engine' and (w.incarnation is distinct from q.incarnation or w.status = 'inactive')
     limit 1000`;
 }
@@ -189,15 +197,15 @@ export async function explainWaiting(
 ): Promise<{ complete: boolean }> {
   const { count } = await db.$client`
     with affected as (
-      select q.execution from execution_queue q join executions e on e.id = q.execution
+      select q.execution from execution_queue q
       where q.lane = ${lane} and q.incarnation is null and q.not_before <= now()
         and case when ${reason}::text is null then q.unplaceable_since is not null
-                 else e.status_reason is distinct from ${reason} end
+                 else (select status_reason from executions where id = q.execution) is distinct from ${reason} end
       limit ${EXPLAINED_AT_ONCE} for update of q skip locked),
     marked as (
       update execution_queue set unplaceable_since = case when ${reason}::text is not null then coalesce(unplaceable_since, now()) end
-      where execution in (select execution from affected))
-    update executions set status_reason = ${reason}, updated = now() where id in (select execution from affected)`;
+      where execution = any(array(select execution from affected)))
+    update executions set status_reason = ${reason}, updated = now() where id = any(array(select execution from affected))`;
   return { complete: count < EXPLAINED_AT_ONCE };
 }
 

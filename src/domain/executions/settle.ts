@@ -13,8 +13,10 @@ export interface Ending {
   status: FinalStatus;
   reason: string | null;
   result: JsonObject;
-  /** How long ago it started. A duration, so that the worker's clock does not matter. */
+  /** How long before its report it started. A duration, so that the worker's clock does not matter. */
   started_ms_ago?: number;
+  /** When the report arrived, by `performance.now`. Its wait for a commit is no part of the run. */
+  reportedAt?: number;
   logs?: LogPiece[];
   wire_version?: string;
 }
@@ -30,26 +32,31 @@ export async function endAttempts(
   inWorkflows: boolean,
 ): Promise<ExecutionNews[]> {
   const logs = endings.flatMap((ending) => ending.logs ?? []);
+  const now = performance.now();
+  // Named to each table, for the reason that queue.ts gives.
+  const ids = endings.map(({ execution }) => execution);
   const rows = await sql<{ news: string }[]>`
     with ending as (
       select distinct on (execution, attempt) * from unnest(
-        ${endings.map(({ execution }) => execution)}::int8[], ${endings.map(({ attempt }) => attempt)}::int[],
+        ${ids}::int8[], ${endings.map(({ attempt }) => attempt)}::int[],
         ${endings.map(({ incarnation }) => incarnation)}::text[], ${endings.map(({ status }) => status)}::text[],
         ${endings.map(({ reason }) => reason)}::text[], ${endings.map(({ result }) => stringifyJson(result))}::json[],
         ${endings.map(({ started_ms_ago }) => started_ms_ago ?? null)}::float8[],
+        ${endings.map(({ reportedAt = now }) => now - reportedAt)}::float8[],
         ${endings.map(({ wire_version }) => wire_version ?? null)}::text[])
-        as ending(execution, attempt, incarnation, status, reason, result, started_ms_ago, wire_version)),
+        as ending(execution, attempt, incarnation, status, reason, result, started_ms_ago, waited_ms, wire_version)),
     live as (
       select ending.*, case when ending.status in ('failed', 'timeout', 'abandoned') and q.incarnation is not null
                              and not q.cancel_requested then q.retry_delays[q.attempt] end as delay
       from ending join execution_queue q using (execution, attempt)
-      where q.incarnation is not distinct from ending.incarnation and (q.root is null or ${inWorkflows}::bool)
+      where q.execution = any(${ids}::int8[])
+        and q.incarnation is not distinct from ending.incarnation and (q.root is null or ${inWorkflows}::bool)
       order by execution for update of q),
-    finished as (delete from execution_queue where execution in (select execution from live where delay is null)),
+    finished as (delete from execution_queue where execution = any(array(select execution from live where delay is null))),
     retried as (
       update execution_queue q set attempt = q.attempt + 1, incarnation = case when q.incarnation = 'engine' then q.incarnation end, resent = false,
              not_before = now() + make_interval(secs => live.delay)
-      from live where q.execution = live.execution and live.delay is not null),
+      from live where q.execution = live.execution and q.execution = any(array(select execution from live where delay is not null))),
     remembered as (
       insert into execution_attempts (execution, attempt, status, result)
       select execution, attempt, status, result from live where delay is not null),
@@ -59,7 +66,7 @@ export async function endAttempts(
         ${logs.map(({ execution }) => execution)}::int8[], ${logs.map(({ attempt }) => attempt)}::int[],
         ${logs.map(({ stream }) => stream)}::text[], ${logs.map(({ source_start }) => source_start)}::int[],
         ${logs.map(({ source_end }) => source_end)}::int[], ${logs.map(({ text }) => text)}::text[]) as piece(execution)
-      where exists (select from executions where id = piece.execution)
+      where (select true from executions where id = piece.execution)
       on conflict do nothing)
     update executions set updated = now(), wire_version = coalesce(live.wire_version, executions.wire_version),
            status = case when delay is null then live.status else 'requested' end,
@@ -70,9 +77,10 @@ export async function endAttempts(
            result = case when delay is null then live.result end,
            attempt = live.attempt + (delay is not null)::int,
            started_at = coalesce(executions.started_at, case when started_ms_ago is not null
-                                 then greatest(executions.created, now() - started_ms_ago * interval '1 ms') end),
-           finished_at = case when delay is null then now() end
-    from live, executions old where executions.id = live.execution and old.id = live.execution
+                                 then greatest(executions.created, now() - (waited_ms + started_ms_ago) * interval '1 ms') end),
+           finished_at = case when delay is null
+                              then greatest(executions.created, executions.started_at, now() - waited_ms * interval '1 ms') end
+    from live where executions.id = live.execution and executions.id = any(${ids}::int8[])
     returning ${sql.unsafe(NEWS_SQL)} as news`;
   return newsOf(rows);
 }
@@ -94,8 +102,7 @@ export async function recordLateResult(
       where id = ${execution} and attempt = ${attempt} and status = 'abandoned' and workflow_task is not null
       on conflict do nothing)
     update executions set status = ${status}, status_reason = ${reason}, result = ${text}::json, finished_at = now(), updated = now()
-    from executions old
-    where executions.id = ${execution} and old.id = executions.id and executions.attempt = ${attempt} and executions.status = 'abandoned'
+    where executions.id = ${execution} and executions.attempt = ${attempt} and executions.status = 'abandoned'
       and executions.workflow_task is null
     returning ${sql.unsafe(NEWS_SQL)} as news`;
   return newsOf(rows);

@@ -4,6 +4,8 @@ import { int8, json, moment, primaryId, stamp } from "../../platform/db/columns.
 import type { JsonObject } from "../../platform/json.ts";
 import { FINAL_STATUSES, type Plan, STATUSES, type WorkflowTask } from "./plan.ts";
 
+const UNSUCCESSFUL = sql`status in ('failed', 'cancelled', 'timeout', 'abandoned')`;
+
 export const executions = pgTable(
   "executions",
   {
@@ -45,6 +47,10 @@ export const executions = pgTable(
     index().on(table.rule_ref, table.id).where(sql`rule_ref is not null`),
     index().on(table.trigger_ref, table.id).where(sql`trigger_ref is not null`),
     index().on(table.status, table.id),
+    // These cost a run that succeeds nothing, and find the failures of one action or rule among the others'.
+    index().on(table.action_ref, table.status, table.id).where(UNSUCCESSFUL),
+    index().on(table.rule_ref, table.status, table.id).where(UNSUCCESSFUL),
+    index().on(table.executor, table.id).where(sql`executor is not null`),
     index().on(table.enforcement).where(sql`enforcement is not null`),
     index().on(table.parent).where(sql`parent is not null`),
   ],

@@ -1,5 +1,6 @@
 import { and, eq, inArray, isNull, or, type SQL, type SQLWrapper, sql } from "drizzle-orm";
 import type { PgColumn, PgTable } from "drizzle-orm/pg-core";
+import type { Queryable } from "../../platform/db/connect.ts";
 import { type Principal, scopesOf } from "../identity/access.ts";
 import type { Constraints, Permission } from "../identity/grants.ts";
 
@@ -41,6 +42,18 @@ export function refFilter(column: PgColumn, ref: string | undefined): SQL | unde
 /** The id of a definition, or null once it is gone. `column` is spelt out, since Drizzle drops its table's name. */
 export function idIfPresent(definitions: PgTable, column: string): SQL<number | null> {
   return sql`(select present.id from ${definitions} present where present.id = ${sql.raw(column)})`;
+}
+
+/** Rows of a definition that is named by its id. They are found by its ref, which has an index. One that is gone has none. */
+export async function definitionFilter(
+  db: Queryable,
+  definitions: PgTable,
+  columns: { id: PgColumn; ref: PgColumn },
+  id: number | undefined,
+): Promise<SQL | undefined> {
+  if (id === undefined) return undefined;
+  const [found] = await db.execute<{ ref: string }>(sql`select ref from ${definitions} where id = ${id}`);
+  return found ? and(eq(columns.id, id), eq(columns.ref, found.ref)) : sql`false`;
 }
 
 export interface ScopeColumns {

@@ -166,6 +166,7 @@ export class ScriptHost {
     this.stopping.abort();
     await Promise.all([this.upkeep.stop(), this.runtimes.idle(), this.environments.idle()]);
     this.packs.clear();
+    this.runner.records.close();
     await this.home.release();
   }
 

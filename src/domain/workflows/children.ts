@@ -1,6 +1,6 @@
 import type { TransactionSql } from "postgres";
 import { type JsonObject, parseJson, stringifyJson } from "../../platform/json.ts";
-import { type ExecutionNews, NEWS_SQL, newsOf } from "../executions/news.ts";
+import { type ExecutionNews, newsOf, newsSql } from "../executions/news.ts";
 import { ENGINE, type FinalStatus, type WorkflowTask } from "../executions/plan.ts";
 import type { NewExecution } from "../executions/prepare.ts";
 import { HELD_BACK } from "../executions/tables.ts";
@@ -73,7 +73,7 @@ export async function insertChildren(
                c.original_execution, c.status, c.reason, c.result, case when c.lane is null then now() end, p.id, p.executor, p.depth
         from child c, executions p where p.id = ${parent.id}
         returning *)
-      select ${sql.unsafe(NEWS_SQL)} as news from made executions, (select null as status) old`;
+      select ${sql.unsafe(newsSql("null"))} as news from made executions`;
     news.push(...newsOf(rows).map(({ old_status: _, ...created }) => created));
   }
   return news;

@@ -102,7 +102,7 @@ export class Ledger {
     const rows = await this.sql<{ news: string }[]>`
       update executions set status = ${status}, status_reason = ${reason}, updated = now(),
         started_at = case when ${status} = 'running' then coalesce(executions.started_at, now()) else executions.started_at end
-      from executions old where executions.id = ${id} and old.id = ${id}
+      where executions.id = ${id}
       returning ${this.sql.unsafe(NEWS_SQL)} as news`;
     this.news.push(...newsOf(rows));
   }

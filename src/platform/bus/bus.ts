@@ -14,6 +14,8 @@ export interface Bus {
   /** Every subscriber gets each message, except that of those in one `group` only one does. */
   subscribe(subject: string, handle: (message: BusMessage) => void, group?: string): Unsubscribe;
   request(subject: string, data: Uint8Array, timeoutMs: number): Promise<Uint8Array>;
+  /** Whether a message would reach nobody, on a bus that can know. */
+  isUnheard?(subject: string): boolean;
   /** Resolves once earlier subscriptions and messages have reached the server, or the connection has broken. */
   flush(): Promise<void>;
   close(): Promise<void>;

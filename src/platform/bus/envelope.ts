@@ -49,17 +49,37 @@ export function seal(envelope: Omit<Envelope, "v">, body = ""): Buffer {
   return Buffer.from(`${JSON.stringify({ v: WIRE_VERSION, ...envelope })}\n${body}`);
 }
 
+interface Opened {
+  envelope: Envelope;
+  conflict: string | undefined;
+}
+
+/** A sender's envelope is nearly always the same, so it is checked once. */
+const recent = new Map<string, Opened>();
+const MAX_RECENT = 1000;
+
 /** Of a message of another version, only the stable fields are read, and its body not at all. */
-export function open(message: Uint8Array): { envelope: Envelope; body: Buffer; conflict: string | undefined } {
+export function open(message: Uint8Array): Opened & { body: Buffer } {
   const data = Buffer.from(message.buffer, message.byteOffset, message.length);
-  const lineEnd = data.subarray(0, MAX_ENVELOPE_BYTES).indexOf("\n");
+  const lineEnd = data.subarray(0, MAX_ENVELOPE_BYTES).indexOf(0x0a);
+  const text = data.toString("utf8", 0, Math.max(0, lineEnd));
+  let opened = recent.get(text);
+  if (!opened) {
+    opened = readEnvelope(text);
+    if (recent.size >= MAX_RECENT) recent.clear();
+    recent.set(text, opened);
+  }
+  return { envelope: opened.envelope, body: data.subarray(lineEnd + 1), conflict: opened.conflict };
+}
+
+function readEnvelope(text: string): Opened {
   let line: unknown;
   try {
-    line = JSON.parse(data.toString("utf8", 0, Math.max(0, lineEnd)));
+    line = JSON.parse(text);
   } catch {
     throw new Error("the message has no envelope");
   }
   const stable = v.parse(Stable, line);
   const conflict = versionConflict(stable.v);
-  return { envelope: conflict ? stable : v.parse(Envelope, line), body: data.subarray(lineEnd + 1), conflict };
+  return { envelope: conflict ? stable : v.parse(Envelope, line), conflict };
 }

@@ -16,6 +16,10 @@ export class InProcessBus implements Bus {
     this.deliver(subject, { data, reply: () => {} });
   }
 
+  isUnheard(subject: string): boolean {
+    return !this.subscribers.has(subject);
+  }
+
   subscribe(subject: string, handle: (message: BusMessage) => void, group?: string): Unsubscribe {
     const subscriber = { group, handle };
     this.subscribers.set(subject, [...(this.subscribers.get(subject) ?? []), subscriber]);

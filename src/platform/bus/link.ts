@@ -52,7 +52,8 @@ export class Link {
   }
 
   notify<Request>(to: string, { name }: Topic<Request, unknown>, request: NoInfer<Request>): void {
-    this.bus.publish(`${to}.${name}`, this.encode(request).data);
+    const subject = `${to}.${name}`;
+    if (!this.bus.isUnheard?.(subject)) this.bus.publish(subject, this.encode(request).data);
   }
 
   async call<Request, Reply>(

@@ -20,6 +20,13 @@ const TEXT = 25;
 const INT8 = 20;
 const JSON_TYPE = 114;
 
+/**
+ * A prepared statement keeps its plan, and so does a foreign key's check. One made while a table was small would read
+ * all of it each time, through the very burst that makes it large. JIT is off because it takes the price that this puts
+ * on a scan for a sign of a long query.
+ */
+const PLANNING = { enable_seqscan: "off", jit: "off" };
+
 /** With `roles` it is a server's pool. Without, it is for maintenance, whose statements may take as long as they need. */
 export function connectDatabase(
   address: DatabaseAddress,
@@ -38,7 +45,7 @@ export function connectDatabase(
     query_timeout: roles ? 60 : 0,
     backoff: (attempt: number): number => Math.min(0.05 * attempt, 1),
     onnotice: (): void => {},
-    connection: { application_name, TimeZone: "UTC", DateStyle: "ISO" },
+    connection: { application_name, TimeZone: "UTC", DateStyle: "ISO", ...(roles ? PLANNING : {}) },
     types: {
       // PostgreSQL refuses NUL in text. Replacing it here covers every name, label, message and filter.
       text: {

@@ -1,3 +1,4 @@
+import { pause } from "../timing.ts";
 import { isOutage } from "./connect.ts";
 
 const MAX_ITEMS = 500;
@@ -18,8 +19,11 @@ export class GroupCommit<Item, Result> {
   private readonly waiting: Waiting<Item, Result>[] = [];
   private writing = false;
   private readonly write: (items: Item[]) => Promise<Result[]>;
+  private readonly restMs: () => number;
 
-  constructor(write: (items: Item[]) => Promise<Result[]>) {
+  /** `restMs` is how long to leave between one commit and the next. */
+  constructor(write: (items: Item[]) => Promise<Result[]>, restMs: () => number = () => 0) {
+    this.restMs = restMs;
     this.write = write;
   }
 
@@ -40,6 +44,8 @@ export class GroupCommit<Item, Result> {
         bytes += this.waiting[count]?.bytes ?? 0;
       }
       await this.commit(this.waiting.splice(0, count));
+      const restMs = this.waiting.length < MAX_ITEMS ? this.restMs() : 0;
+      if (restMs > 0) await pause(restMs);
     }
     this.writing = false;
   }

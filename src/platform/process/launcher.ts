@@ -1,6 +1,6 @@
 import { spawn } from "node:child_process";
 import { constants } from "node:os";
-import type { Readable, Writable } from "node:stream";
+import { Input, Output } from "./pipes.ts";
 
 export interface Command {
   /** The first item is looked up in `env.PATH` unless it contains a slash. */
@@ -30,10 +30,14 @@ export function exitOf(status: number): Exit {
 export interface Child {
   /** Also the id of its process group and session. */
   pid: number;
-  stdin: Writable;
-  stdout: Readable;
-  stderr: Readable;
+  stdin: Input;
+  stdout: Output;
+  stderr: Output;
   exited: Promise<Exit>;
+}
+
+export function closePipes({ stdin, stdout, stderr }: Child): void {
+  for (const end of [stdin, stdout, stderr]) end.close();
 }
 
 /** Starts the executable file in a session of its own, or rejects with an error whose `code` is the errno's name. */
@@ -46,5 +50,11 @@ export const childProcessLauncher: Launcher = (file, { argv, cwd, env }) =>
     child.on("error", reject);
     if (child.pid === undefined) return;
     const exited = new Promise<Exit>((done) => child.once("exit", (code, signal) => done({ code, signal })));
-    resolve({ pid: child.pid, stdin: child.stdin, stdout: child.stdout, stderr: child.stderr, exited });
+    resolve({
+      pid: child.pid,
+      stdin: new Input(child.stdin),
+      stdout: new Output(child.stdout),
+      stderr: new Output(child.stderr),
+      exited,
+    });
   });

@@ -1,11 +1,13 @@
-import { closeSync, readdirSync } from "node:fs";
-import { Socket } from "node:net";
+import { closeSync, constants as fileConstants, readdirSync } from "node:fs";
 import { constants } from "node:os";
+import { promisify } from "node:util";
 import { type Child, type Exit, exitOf, type Launcher } from "./launcher.ts";
+import { Input, Output } from "./pipes.ts";
 
 // These values are Linux's, the same in glibc and musl.
 const O_CLOEXEC = 0o2_000_000;
 const F_SETFD = 2;
+const F_SETFL = 4;
 const FD_CLOEXEC = 1;
 const WNOHANG = 1;
 const SETSIGDEF = 0x04;
@@ -14,6 +16,8 @@ const SETSID = 0x80;
 const SIGSET_BYTES = 128;
 /** More than posix_spawnattr_t and posix_spawn_file_actions_t take in either library. */
 const OPAQUE_BYTES = 1024;
+/** Koffi refuses more than 256 calls in flight. */
+const MAX_ON_THREADS = 64;
 
 function systemError(errno: number): Error {
   const code = Object.entries(constants.errno).find(([, number]) => number === errno)?.[0] ?? `error ${errno}`;
@@ -35,8 +39,8 @@ export async function loadPosixSpawn(): Promise<Launcher> {
   const destroyActions = call("posix_spawn_file_actions_destroy(void *actions)");
   const addDup2 = call("posix_spawn_file_actions_adddup2(void *actions, int from, int to)");
   const addChdir = call("posix_spawn_file_actions_addchdir_np(void *actions, const char *path)");
-  const spawn = call(
-    "posix_spawn(int *pid, const char *file, void *actions, void *attr, const char **argv, const char **env)",
+  const spawn = libc.func(
+    "int posix_spawn(int *pid, const char *file, void *actions, void *attr, const char **argv, const char **env)",
   );
 
   // Node marks its own files to close on exec, but not every one that it inherited.
@@ -59,22 +63,26 @@ export async function loadPosixSpawn(): Promise<Launcher> {
   // Each pid is waited for by name: waiting for any would steal the children of node:child_process.
   const running = new Map<number, (exit: Exit) => void>();
   const status = new Int32Array(1);
+  const reap = (pid: number): void => {
+    if (waitpid(pid, status, WNOHANG) !== pid) return;
+    running.get(pid)?.(exitOf(status[0] ?? 0));
+    running.delete(pid);
+    if (running.size === 0) keepAlive.unref();
+  };
   process.on("SIGCHLD", () => {
-    for (const [pid, resolve] of running) {
-      if (waitpid(pid, status, WNOHANG) !== pid) continue;
-      running.delete(pid);
-      if (running.size === 0) keepAlive.unref();
-      resolve(exitOf(status[0] ?? 0));
-    }
+    for (const pid of running.keys()) reap(pid);
   });
   // A signal listener does not keep the event loop alive.
   const keepAlive = setInterval(() => {}, 2 ** 30).unref();
 
-  const actions = Buffer.alloc(OPAQUE_BYTES);
+  const spawnOnThread = promisify(spawn.async);
+  const ends = new Int32Array(2);
+  let starting = 0;
   return async (file, { argv, cwd, env }): Promise<Child> => {
+    const actions = Buffer.alloc(OPAQUE_BYTES);
+    const pids = new Int32Array(1);
     const opened: number[] = [];
     const openPipe = (): { read: number; write: number } => {
-      const ends = new Int32Array(2);
       if (pipe2(ends, O_CLOEXEC) !== 0) throw systemError(koffi.errno());
       const [read = -1, write = -1] = ends;
       opened.push(read, write);
@@ -82,25 +90,33 @@ export async function loadPosixSpawn(): Promise<Launcher> {
     };
     let kept: number[] = [];
     initActions(actions);
+    starting++;
     try {
       const [input, output, errors] = [openPipe(), openPipe(), openPipe()];
       for (const [target, fd] of [input.read, output.write, errors.write].entries()) addDup2(actions, fd, target);
       addChdir(actions, cwd);
-      const pids = new Int32Array(1);
       const entries = Object.entries(env).map(([name, value]) => `${name}=${value}`);
-      const failure = spawn(pids, file, actions, attributes, [...argv, null], [...entries, null]);
+      const args = [pids, file, actions, attributes, [...argv, null], [...entries, null]];
+      // The caller stands still until the child has replaced itself, for longer than all our own work on a run takes.
+      const alone = running.size === 0 && starting === 1;
+      const failure = alone || starting > MAX_ON_THREADS ? spawn(...args) : await spawnOnThread(...args);
       if (failure) throw systemError(failure);
       const [pid = -1] = pids;
       kept = [input.write, output.read, errors.read];
+      for (const fd of kept) fcntl(fd, F_SETFL, fileConstants.O_NONBLOCK);
       keepAlive.ref();
+      const exited = new Promise<Exit>((resolve) => running.set(pid, resolve));
+      // Its SIGCHLD may have come already.
+      reap(pid);
       return {
         pid,
-        stdin: new Socket({ fd: input.write, readable: false, writable: true }),
-        stdout: new Socket({ fd: output.read, readable: true, writable: false }),
-        stderr: new Socket({ fd: errors.read, readable: true, writable: false }),
-        exited: new Promise((resolve) => running.set(pid, resolve)),
+        stdin: new Input(input.write),
+        stdout: new Output(output.read),
+        stderr: new Output(errors.read),
+        exited,
       };
     } finally {
+      starting--;
       destroyActions(actions);
       for (const fd of opened) if (!kept.includes(fd)) closeSync(fd);
     }

@@ -1,12 +1,14 @@
 import { randomUUID } from "node:crypto";
 import * as fs from "node:fs";
-import { delimiter, join, resolve } from "node:path";
+import { delimiter, resolve } from "node:path";
 import type { Readable } from "node:stream";
 import { codeOf, messageOf } from "../errors.ts";
-import { readIfPresent, statOrNothing } from "../files.ts";
+import { statOrNothing } from "../files.ts";
 import { settlesWithin, withTimeLimit } from "../timing.ts";
-import { inspectProcess, signalProcess } from "./inspect.ts";
-import type { Child, Command, Exit, Launcher } from "./launcher.ts";
+import { signalProcess } from "./inspect.ts";
+import { type Child, type Command, closePipes, type Exit, type Launcher } from "./launcher.ts";
+import type { Output } from "./pipes.ts";
+import { ProcessRecords } from "./records.ts";
 import { endTree, TREE_VARIABLE } from "./tree.ts";
 
 export interface RunOptions {
@@ -24,6 +26,8 @@ export interface RunOptions {
 
 /** How long after its exit a child's output may stay open, held by something that it started. */
 const DRAIN_MS = 250;
+/** Output waits in its pipes this long. Most scripts have ended by then, and theirs is read in one go. */
+const UNREAD_MS = 30;
 
 /** A process could not be started. The message says why, for the user. */
 export class StartError extends Error {}
@@ -51,35 +55,22 @@ function explainStartFailure(error: unknown, file: string, cwd: string): string 
   return `its ${interpreter ? `interpreter ${interpreter}` : "dynamic loader"} does not exist on this machine`;
 }
 
-/** Runs processes, and keeps a record of each on disk so that the next owner of that folder can end leftovers. */
+/** Runs processes, and keeps a record of each on disk. */
 export class ProcessRunner {
+  readonly records: ProcessRecords;
   private readonly launch: Launcher;
-  readonly records: string;
   private readonly graceMs: number;
-  private readonly boot: string = readIfPresent("/proc/sys/kernel/random/boot_id")?.toString().trim() ?? "";
 
-  /** The caller holds a lock on `records`. */
+  /** The caller holds a lock on the folder `records`. */
   constructor(launch: Launcher, records: string, graceMs: number) {
     this.launch = launch;
-    this.records = records;
+    this.records = new ProcessRecords(records);
     this.graceMs = graceMs;
-    fs.mkdirSync(records, { recursive: true });
   }
 
   /** Ends what an earlier owner of the folder left running. Returns how many runs it had recorded. */
-  async endLeftovers(): Promise<number> {
-    const tags = fs.readdirSync(this.records);
-    await Promise.all(
-      tags.map(async (tag) => {
-        const [boot, pid, started] = fs.readFileSync(join(this.records, tag), "utf8").split("\n");
-        // A pid is not reused while a group of that number lives, so without a leader the group is still ours.
-        const leader = pid ? inspectProcess(Number(pid)) : undefined;
-        const ours = boot === this.boot && Number(pid) > 1 && (leader ? leader.started === started : boot !== "");
-        await endTree({ groups: ours ? [Number(pid)] : [], tag }, Math.min(this.graceMs, 1000));
-        fs.rmSync(join(this.records, tag), { force: true });
-      }),
-    );
-    return tags.length;
+  endLeftovers(): Promise<number> {
+    return this.records.endLeftovers((tree) => endTree(tree, Math.min(this.graceMs, 1000)));
   }
 
   async run(command: Command, options: RunOptions): Promise<Exit> {
@@ -90,18 +81,16 @@ export class ProcessRunner {
       throw new StartError(`Cannot start ${name}: its command line contains a NUL character`);
     }
     const tag = randomUUID();
-    // Made before the child, so that no moment exists at which a crash would leave it unrecorded.
-    const record = fs.openSync(join(this.records, tag), "w");
+    const record = this.records.add(tag);
     try {
       const { launch = this.launch } = options;
       const child = await launch(file, { ...command, env: { ...command.env, [TREE_VARIABLE]: tag } }).catch((error) =>
         Promise.reject(new StartError(`Cannot start ${name}: ${explainStartFailure(error, file, command.cwd)}`)),
       );
-      this.note(record, child.pid);
+      record.note(child.pid);
       return await this.attend(child, tag, options);
     } finally {
-      fs.closeSync(record);
-      fs.rmSync(join(this.records, tag), { force: true });
+      record.erase();
     }
   }
 
@@ -113,22 +102,24 @@ export class ProcessRunner {
     return { exit, timedOut };
   }
 
-  private note(record: number, pid: number): void {
-    try {
-      fs.writeSync(record, `${this.boot}\n${pid}\n${inspectProcess(pid)?.started}`);
-    } catch {
-      // On a full disk the child must still be attended to, and its tag alone will find it after a crash.
-    }
-  }
-
   private async attend(
     child: Child,
     tag: string,
     { stdin, stdout, stderr, signal, graceMs }: RunOptions,
   ): Promise<Exit> {
-    // A child that does not read its input is no error.
-    child.stdin.on("error", () => {}).end(stdin);
-    const drained = Promise.all([drain(child.stdout, stdout, child.exited), drain(child.stderr, stderr, child.exited)]);
+    child.stdin.end(stdin ?? "");
+    let drained: Promise<unknown> | undefined;
+    const follow = (outputs: [Output, RunOptions["stdout"]][]): Promise<unknown> =>
+      Promise.all(outputs.map(([output, receive]) => drain(output.stream, receive, child.exited)));
+    const outputs: Parameters<typeof follow>[0] = [
+      [child.stdout, stdout],
+      [child.stderr, stderr],
+    ];
+    const startFollowing = (): undefined => {
+      drained = follow(outputs);
+    };
+    // A stream that exists is read at once, or Node would throw its data away when the child exits.
+    const following = child.stdout.isStream ? startFollowing() : setTimeout(startFollowing, UNREAD_MS);
     let ending: Promise<void> | undefined;
     const end = (): void => {
       ending ??= endTree({ groups: [child.pid], tag }, graceMs ?? this.graceMs).catch(
@@ -140,13 +131,16 @@ export class ProcessRunner {
     const exit = await child.exited;
     signal.removeEventListener("abort", end);
     await ending;
-    if (!(await settlesWithin(drained, DRAIN_MS))) {
+    if (following) clearTimeout(following);
+    const open = drained ? [] : outputs.filter(([output, receive]) => !output.takeAll(receive));
+    if (open.length > 0) drained = follow(open);
+    if (drained && !(await settlesWithin(drained, DRAIN_MS))) {
       // On a busy loop the timer can fire before what is already in the pipes has been read.
       await new Promise((resolve) => setImmediate(resolve));
     }
     // Background jobs end with their script. One that is meant to stay must leave the group, as `setsid` does.
     signalProcess(-child.pid, "SIGKILL");
-    for (const stream of [child.stdin, child.stdout, child.stderr]) stream.destroy();
+    closePipes(child);
     return exit;
   }
 }

@@ -3,7 +3,7 @@ import { spawn } from "node:child_process";
 /** It reads the records before it signals, since a successor may soon write new ones. Their second line is the group. */
 const SCRIPT = `read -r _
 groups=
-for record in "$1"/*; do { read -r _; read -r pid; } < "$record" && groups="$groups -$pid"; done
+for record in "$1"/*; do { read -r _; read -r pid; } < "$record" && [ -n "$pid" ] && groups="$groups -$pid"; done
 [ -n "$groups" ] && kill -s TERM -- $groups && sleep 1
 [ -z "$groups" ] || kill -s KILL -- $groups`;
 

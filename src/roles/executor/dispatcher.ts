@@ -1,28 +1,27 @@
 import type { Engine } from "../../domain/engine.ts";
 import { announceExecutions, wakeExecutors } from "../../domain/executions/news.ts";
-import {
-  type Assigned,
-  type Attempt,
-  claim,
-  claimAgain,
-  markRunning,
-  requeue,
-  waitingLanes,
-} from "../../domain/executions/queue.ts";
+import { type Assigned, claim, claimAgain, type Lane, requeue } from "../../domain/executions/queue.ts";
 import { upToDate } from "../../domain/runtimes/runtime-set.ts";
 import { assign } from "../../domain/workers/placement.ts";
-import { dispatch } from "../../domain/workers/protocol.ts";
+import { dispatch, type WorkerProfile } from "../../domain/workers/protocol.ts";
 import type { Link } from "../../platform/bus/link.ts";
-import { GroupCommit } from "../../platform/db/group-commit.ts";
 import { codeOf, describeError } from "../../platform/errors.ts";
 import { Loop } from "../../platform/loop.ts";
 import type { AttachedWorker, AttachedWorkers } from "./attached-workers.ts";
+import { Backlog } from "./backlog.ts";
+import type { Starts } from "./starts.ts";
 import { buildTask } from "./task.ts";
 
 /** Finds the work that a lost wake-up would have announced. */
 const POLL_MS = 1000;
 const REST_AFTER_REFUSAL_MS = 200;
 const MAX_CLAIM = 500;
+/** While work waits, a claim waits up to this long after the last for a share of some worker's slots to be free. */
+const GATHER_MS = 30;
+const GATHER_SHARE = 0.7;
+const BEHIND_FOR_MS = 100;
+
+type Candidate = WorkerProfile & { free: number; attached: AttachedWorker; sequence: number };
 
 /** Hands waiting executions to the workers attached to this executor, so that each attempt starts at most once. */
 export class Dispatcher {
@@ -34,12 +33,14 @@ export class Dispatcher {
   /** When each lane with waiting work last got a slot, so that they take turns even at one slot a time. */
   private lastServed = new Map<string, number>();
   private turn = 0;
-  private readonly starts = new GroupCommit<Attempt, undefined>(async (attempts) => {
-    announceExecutions(this.link, await markRunning(this.engine.db, attempts));
-    return [];
-  });
+  private claimedAt = Number.NEGATIVE_INFINITY;
+  private behindAt = Number.NEGATIVE_INFINITY;
+  private readonly backlog: Backlog;
+  private readonly starts: Starts;
 
-  constructor(engine: Engine, link: Link, workers: AttachedWorkers) {
+  constructor(engine: Engine, link: Link, workers: AttachedWorkers, starts: Starts) {
+    this.backlog = new Backlog(engine.db);
+    this.starts = starts;
     this.engine = engine;
     this.link = link;
     this.workers = workers;
@@ -51,8 +52,9 @@ export class Dispatcher {
     await Promise.all(this.sends);
   }
 
-  started(attempt: Attempt): Promise<undefined> {
-    return this.starts.add(attempt);
+  /** Whether work has lately had to wait for a slot. */
+  get behind(): boolean {
+    return performance.now() - this.behindAt < BEHIND_FOR_MS;
   }
 
   /** Sends attempts again that the worker was given and does not hold. It remembers those that it has run. */
@@ -71,26 +73,25 @@ export class Dispatcher {
     const restMs = Math.min(POLL_MS, ...available.map(({ restMs: left }) => left || POLL_MS));
     const free = available.reduce((total, worker) => total + worker.free, 0);
     if (free === 0 || !this.link.connected) return restMs;
+    const gatherMs = this.behind ? this.claimedAt + GATHER_MS - performance.now() : 0;
+    if (
+      gatherMs > 0 &&
+      available.every(({ worker, free: slots }) => slots < GATHER_SHARE * worker.profile.max_concurrent_executions)
+    )
+      return gatherMs;
 
-    const served = (lane: string): number => this.lastServed.get(lane) ?? 0;
-    const lanes = (await waitingLanes(this.engine.db, Math.min(free, MAX_CLAIM))).sort(
-      (a, b) => served(a.lane) - served(b.lane) || (a.waiting[0] ?? 0) - (b.waiting[0] ?? 0),
-    );
-    const candidates = this.workers.available().map(({ worker, free: slots }) => ({
-      ...worker.profile,
-      runtimes: upToDate(worker.profile.runtimes, this.engine.catalog.cached),
-      free: slots,
-      attached: worker,
-      sequence: worker.sequence,
-    }));
-    const wanted = assign(lanes, candidates).slice(0, MAX_CLAIM);
-    this.lastServed = new Map(lanes.map(({ lane }) => [lane, served(lane)]));
+    let { lanes, wanted } = this.place(this.backlog.known);
+    if (wanted.length < Math.min(free, MAX_CLAIM)) ({ lanes, wanted } = this.place(await this.backlog.read(free)));
+    this.lastServed = new Map(lanes.map(({ lane }) => [lane, this.lastServed.get(lane) ?? 0]));
     for (const { lane } of wanted) this.lastServed.set(lanes[lane]?.lane ?? "", ++this.turn);
     const dueInMs = Math.min(restMs, ...lanes.map((lane) => lane.dueInMs ?? POLL_MS));
     if (wanted.length === 0) return dueInMs;
 
+    this.claimedAt = performance.now();
     const unclaimed = new Map(wanted.map(({ execution, worker }) => [execution, worker]));
     for (const [execution, { attached }] of unclaimed) attached.sending.add(execution);
+    this.backlog.take(unclaimed);
+    if (wanted.length >= free && lanes.some(({ waiting }) => waiting.length > 0)) this.behindAt = this.claimedAt;
     try {
       const { assigned, news } = await claim(
         this.engine.db,
@@ -107,9 +108,27 @@ export class Dispatcher {
     }
     if (unclaimed.size === 0) return wanted.length === MAX_CLAIM ? 0 : dueInMs;
     // Another executor was quicker, or a worker was cordoned since its last heartbeat.
+    this.backlog.forget();
     if (unclaimed.size === wanted.length)
       for (const { attached } of unclaimed.values()) attached.restsUntil = performance.now() + 10;
     return 0;
+  }
+
+  /** Shares the free slots among the lanes, starting with the one that was served longest ago. */
+  private place(unsorted: Lane[]): { lanes: Lane[]; wanted: { execution: number; lane: number; worker: Candidate }[] } {
+    if (unsorted.length === 0) return { lanes: [], wanted: [] };
+    const served = (lane: string): number => this.lastServed.get(lane) ?? 0;
+    const lanes = unsorted.toSorted(
+      (a, b) => served(a.lane) - served(b.lane) || (a.waiting[0] ?? 0) - (b.waiting[0] ?? 0),
+    );
+    const candidates = this.workers.available().map(({ worker, free }) => ({
+      ...worker.profile,
+      runtimes: upToDate(worker.profile.runtimes, this.engine.catalog.cached),
+      free,
+      attached: worker,
+      sequence: worker.sequence,
+    }));
+    return { lanes, wanted: assign(lanes, candidates).slice(0, MAX_CLAIM) };
   }
 
   /** A first send that is refused goes back to the queue. After any other failure the worker's heartbeat decides. */
@@ -134,7 +153,7 @@ export class Dispatcher {
     if (accepted) {
       if (!unfinished) return;
       worker.running.add(execution);
-      await this.started({ execution, attempt, incarnation, wire_version });
+      this.starts.expect({ execution, attempt, incarnation, wire_version });
       return;
     }
     worker.restsUntil = performance.now() + REST_AFTER_REFUSAL_MS;

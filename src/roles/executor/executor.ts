@@ -3,6 +3,7 @@ import { CATALOG_ADDRESS, catalogChanged } from "../../domain/catalog/catalog.ts
 import type { Engine, Role } from "../../domain/engine.ts";
 import { announceExecutions, wakeExecutors } from "../../domain/executions/news.ts";
 import { attemptsOf, requeue } from "../../domain/executions/queue.ts";
+import { QueueUpkeep } from "../../domain/executions/queue-upkeep.ts";
 import { readBundle } from "../../domain/packs/install.ts";
 import { runtimeSet } from "../../domain/runtimes/runtime-set.ts";
 import * as wire from "../../domain/workers/protocol.ts";
@@ -14,18 +15,27 @@ import { createConductor } from "./conductor.ts";
 import { ContainerWatch } from "./container-watch.ts";
 import { Dispatcher } from "./dispatcher.ts";
 import { Gatekeeper } from "./gatekeeper.ts";
-import { addClusterGauges, startRetention } from "./housekeeping.ts";
+import { addClusterGauges, startRetention, startUpkeep } from "./housekeeping.ts";
 import { startPools } from "./pools.ts";
 import { Reports } from "./reports.ts";
+import { Starts } from "./starts.ts";
 import { Sweeper } from "./sweeper.ts";
 
 export async function startExecutor(engine: Engine): Promise<Role> {
   const { db, catalog, log } = engine;
   const link = new Link(engine.bus, `executor.${randomUUID()}`, log);
   const workers = new AttachedWorkers();
-  const reports = new Reports(engine, link, () => gatekeeper.wake());
+  const upkeep = new QueueUpkeep(db);
+  const reports = new Reports(engine, link, {
+    onEnded: (count) => {
+      upkeep.countDeleted(count);
+      gatekeeper.wake();
+    },
+    isBehind: () => dispatcher.behind,
+  });
+  const starts = new Starts(engine, link);
   const gatekeeper: Gatekeeper = new Gatekeeper(engine, link, reports);
-  const dispatcher = new Dispatcher(engine, link, workers);
+  const dispatcher: Dispatcher = new Dispatcher(engine, link, workers, starts);
   const conductor = createConductor(engine, link);
   const sweeper = new Sweeper(engine, link, reports);
   const containers = new ContainerWatch(engine, () => sweeper.loop.wake());
@@ -66,9 +76,8 @@ export async function startExecutor(engine: Engine): Promise<Role> {
         worker,
         missing.map(({ execution }) => execution),
       );
-    await Promise.all(
-      given.filter((each) => holds(each) && each.status === "scheduled").map((each) => dispatcher.started(each)),
-    );
+    for (const each of given)
+      if (holds(each) && each.status === "scheduled" && worker.running.has(each.execution)) starts.expect(each);
 
     const runtimes = runtimeSet(await catalog.current());
     return {
@@ -114,18 +123,20 @@ export async function startExecutor(engine: Engine): Promise<Role> {
     // The slot is free already, so the next claim need not wait for this commit.
     workers.finished(result.incarnation, result.execution);
     dispatcher.loop.wake();
-    return reports.result(result, version);
+    return reports.result(result, version, starts.overtake(result.execution));
   });
   link.serve(link.address, wire.fetchPack, async ({ digest }) => ({
     bundle: (await readBundle(db, engine.vault, digest))?.toString("base64") ?? null,
   }));
   await link.flush();
   dispatcher.loop.start();
+  starts.loop.start();
   sweeper.loop.start();
   gatekeeper.loop.start();
   conductor.start();
   addClusterGauges(engine);
   const stopPools = startPools(engine, containers, link.address);
+  const stopUpkeep = startUpkeep(engine, upkeep);
   const stopRetention = startRetention(engine);
   link.notify(wire.ALL_WORKERS, wire.rollCall, {});
 
@@ -137,6 +148,8 @@ export async function startExecutor(engine: Engine): Promise<Role> {
       await stopPools(hurry);
       stopBeingFound();
       await Promise.all([
+        starts.loop.stop(),
+        stopUpkeep(),
         sweeper.loop.stop(),
         gatekeeper.loop.stop(),
         conductor.stop(),

@@ -1,4 +1,5 @@
 import type { Engine } from "../../domain/engine.ts";
+import type { QueueUpkeep } from "../../domain/executions/queue-upkeep.ts";
 import { countBy, queueState } from "../../domain/history/overview.ts";
 import { Retention } from "../../domain/history/retention.ts";
 import { sensorStatuses } from "../../domain/sensors/status.ts";
@@ -51,4 +52,11 @@ export function startRetention({ db, catalog, config, log, metrics }: Engine): (
     stopping.abort();
     return loop.stop();
   };
+}
+
+/** Returns the function that stops it. */
+export function startUpkeep({ log }: Engine, upkeep: QueueUpkeep): () => Promise<void> {
+  const loop = new Loop("Vacuuming the queue", log, () => upkeep.run().then(() => 1000));
+  loop.start();
+  return () => loop.stop();
 }

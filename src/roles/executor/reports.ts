@@ -14,19 +14,28 @@ import { type JsonObject, mapValues } from "../../platform/json.ts";
 const NO_SECRETS = new Masker([]);
 const MAX_ERROR_LENGTH = 8000;
 const FOREIGN_KEY_VIOLATION = "23503";
+/** While work waits for slots, results wait this long for others to share their commit. Their slots are free meanwhile. */
+const GATHER_MS = 50;
+
+interface Hooks {
+  onEnded(count: number): void;
+  isBehind(): boolean;
+}
 
 /** Masks and stores what workers report. Any executor can take any report, and the same report twice. */
 export class Reports {
   private readonly engine: Engine;
   private readonly link: Link;
-  private readonly endings = new GroupCommit<Ending, boolean>((endings) => this.endOutsideWorkflows(endings));
+  private readonly endings = new GroupCommit<Ending, boolean>(
+    (endings) => this.endOutsideWorkflows(endings),
+    () => (this.hooks.isBehind() ? GATHER_MS : 0),
+  );
   /** Apart from the others, which then never wait for a workflow's lock. */
   private readonly taskEndings = new GroupCommit<Ending, boolean>((endings) => this.endInWorkflows(endings));
+  private readonly hooks: Hooks;
 
-  private readonly onEnded: () => void;
-
-  constructor(engine: Engine, link: Link, onEnded: () => void) {
-    this.onEnded = onEnded;
+  constructor(engine: Engine, link: Link, hooks: Hooks) {
+    this.hooks = hooks;
     this.engine = engine;
     this.link = link;
   }
@@ -44,7 +53,14 @@ export class Reports {
     }
   }
 
-  async result({ rest, sensitive, api_token, ...report }: Result, wire_version: string): Promise<void> {
+  /** It is stored after `earlier`, if there is that. */
+  async result(
+    { rest, sensitive, api_token, ...report }: Result,
+    wire_version: string,
+    earlier?: Promise<unknown>,
+  ): Promise<void> {
+    const reportedAt = performance.now();
+    if (earlier) await earlier;
     const { execution, attempt } = report;
     const masker = await this.maskerOf(execution, sensitive, api_token);
     const masked = (text: string, notice: string | undefined): string =>
@@ -69,7 +85,14 @@ export class Reports {
         }),
       )
       .filter(({ text }) => text !== "");
-    const ending = { ...report, reason: report.reason && masker.text(report.reason), result, logs, wire_version };
+    const ending = {
+      ...report,
+      reason: report.reason && masker.text(report.reason),
+      result,
+      logs,
+      wire_version,
+      reportedAt,
+    };
     const bytes = logs.reduce((total, { source_end }) => total + 2 * source_end, 0);
     if ((await this.endings.add(ending, bytes)) || (await this.taskEndings.add(ending, bytes))) return;
     announceExecutions(this.link, await recordLateResult(this.engine.db, ending));
@@ -94,7 +117,7 @@ export class Reports {
 
   /** Returns for each whether it ended the execution's current attempt. */
   private count(endings: Ending[], news: ExecutionNews[]): boolean[] {
-    this.onEnded();
+    this.hooks.onEnded(news.length);
     const ended = new Set(news.map(({ id }) => id));
     for (const { status, result } of endings.filter(({ execution }) => ended.has(execution))) {
       this.engine.metrics.attemptsEnded.inc({ status });

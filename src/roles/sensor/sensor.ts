@@ -21,7 +21,7 @@ export async function startSensor(engine: Engine): Promise<Role> {
     onRuntimesChanged: () => supervisor.loop.wake(),
   });
   // Another process will take these sensors over, and they must not then run twice.
-  const dismissWatchdog = startWatchdog(host.runner.records);
+  const dismissWatchdog = startWatchdog(host.runner.records.folder);
   const link = new Link(engine.bus, `sensor.${randomUUID()}`, log);
   const timers = new Timers(engine);
   const supervisor: Supervisor = new Supervisor(engine, host);

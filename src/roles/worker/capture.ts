@@ -1,3 +1,4 @@
+import { isUtf8 } from "node:buffer";
 import { TextDecoder } from "node:util";
 import type { LogStream } from "../../domain/executions/logs.ts";
 import type { Result } from "../../domain/workers/protocol.ts";
@@ -5,6 +6,8 @@ import type { Result } from "../../domain/workers/protocol.ts";
 const PIECE_LENGTH = 128 * 1024;
 /** Output waits this long for more, and a script that is done by then sends it with its result. */
 const GATHER_MS = 100;
+/** The decoder drops a byte-order mark from the start. */
+const BOM_START = 0xef;
 
 /** Sends a piece until it is stored, and returns the offset to go on from. */
 export type SendPiece = (stream: LogStream, offset: number, text: string) => Promise<number>;
@@ -37,7 +40,9 @@ export class Capture {
     this.bytesKept += kept.length;
     this.bytesCut += bytes.length - kept.length;
     if (kept.length === 0) return;
-    this.decode(kept, true);
+    // Most output is whole characters, and needs no decoder to carry half of one over.
+    if (!this.decoders && isUtf8(kept) && (this.text !== "" || kept[0] !== BOM_START)) this.append(kept.toString());
+    else this.decode(kept, true);
     this.timer ??= setTimeout(() => {
       this.sending = this.sending.then(() => {
         this.timer = undefined;
@@ -65,13 +70,19 @@ export class Capture {
   }
 
   private decode(bytes: Uint8Array, stream: boolean): void {
-    this.decoders ??= { lenient: new TextDecoder(), strict: new TextDecoder("utf-8", { fatal: true }) };
+    this.decoders ??= {
+      lenient: new TextDecoder("utf-8", { ignoreBOM: this.text !== "" }),
+      strict: new TextDecoder("utf-8", { fatal: true }),
+    };
     try {
       if (!this.hadInvalidBytes) this.decoders.strict.decode(bytes, { stream });
     } catch {
       this.hadInvalidBytes = true;
     }
-    const text = this.decoders.lenient.decode(bytes, { stream });
+    this.append(this.decoders.lenient.decode(bytes, { stream }));
+  }
+
+  private append(text: string): void {
     this.text += text;
     this.unsent += text;
   }

@@ -1,7 +1,7 @@
 import { setMaxListeners } from "node:events";
 import { discover, EXECUTORS } from "../../domain/workers/protocol.ts";
 import type { Link, Topic } from "../../platform/bus/link.ts";
-import { pause, unlessAborted } from "../../platform/timing.ts";
+import { pause } from "../../platform/timing.ts";
 
 const DISCOVER_TIMEOUT_MS = 2000;
 const LONGEST_RETRY_MS = 1000;
@@ -12,6 +12,7 @@ export class Uplink {
   private readonly link: Link;
   private readonly onDetach: () => void;
   private readonly closing = new AbortController();
+  private readonly waiting = new Set<(reason: unknown) => void>();
 
   constructor(link: Link, onDetach: () => void) {
     this.link = link;
@@ -44,7 +45,7 @@ export class Uplink {
     const { signal } = this.closing;
     for (let tries = 0; ; tries++) {
       try {
-        return await unlessAborted(this.call(topic, request), signal);
+        return await this.unlessClosed(this.call(topic, request));
       } catch (error) {
         await pause(Math.min(LONGEST_RETRY_MS, 20 * 2 ** tries), signal);
         if (signal.aborted) throw error;
@@ -54,5 +55,15 @@ export class Uplink {
 
   close(): void {
     this.closing.abort();
+    for (const reject of this.waiting) reject(this.closing.signal.reason);
+  }
+
+  /** Not by a listener on the signal, since adding one takes longer the more there are. */
+  private unlessClosed<T>(answer: Promise<T>): Promise<T> {
+    return new Promise((resolve, reject) => {
+      if (this.closing.signal.aborted) reject(this.closing.signal.reason);
+      this.waiting.add(reject);
+      void answer.then(resolve, reject).then(() => this.waiting.delete(reject));
+    });
   }
 }

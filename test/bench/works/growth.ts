@@ -31,6 +31,8 @@ const LISTS = [
   "executions?rule_ref=pack3.rule3",
   "executions?trigger_ref=pack3.trigger3",
   "executions?pack_name=pack3",
+  "executions?pack_name=pack3&status=timeout",
+  "executions?pack_name=pack3&status=running",
   "executions?pack_name=rare",
   "executions?rule_ref=rare.*",
   "executions?executor=999",
@@ -38,6 +40,10 @@ const LISTS = [
   "events?trigger_ref=pack3.trigger3",
   "events?trigger_ref=rare.trigger",
   "events?rule_ref=rare.rule",
+  "events?source=rare.sensor",
+  "events?trigger=1",
+  "enforcements?rule=1",
+  "enforcements?rule_ref=pack3.*",
   "enforcements?rule_ref=rare.rule",
   "enforcements?trigger_ref=rare.trigger",
   "enforcements?status=throttled",
@@ -79,12 +85,12 @@ export async function* history(options) {
 export async function* backlog({ rounds }) {
   const attune = await startSubject();
   const url = await attune.hook("core.noop");
-  const [{ name }] = await attune.sql`select name from workers where worker_role = 'action'`;
+  const [{ id }] = await attune.sql`select id from workers where worker_role = 'action'`;
   const drain = async (count) => {
     const before = await attune.newest();
-    await attune.server.ok(`POST workers/${name}/cordon`);
+    await attune.server.ok(`POST workers/${id}/cordon`);
     await send(url, count, "The event was stored");
-    await attune.server.ok(`POST workers/${name}/uncordon`);
+    await attune.server.ok(`POST workers/${id}/uncordon`);
     const ms = await millisecondsOf(() => attune.drained());
     await attune.expectStored(before, count);
     return (1000 * count) / ms;

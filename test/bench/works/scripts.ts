@@ -1,6 +1,7 @@
 import assert from "node:assert";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
+import { closePipes } from "../../../src/platform/process/launcher.ts";
 import { loadPosixSpawn } from "../../../src/platform/process/posix-spawn.ts";
 import { findExecutable } from "../../../src/platform/process/runner.ts";
 import { onCleanUp } from "../../support/scratch.ts";
@@ -21,7 +22,8 @@ async function direct(interpreter, script) {
   return async () => {
     const child = await launch(interpreter, command);
     child.stdin.end(BODY);
-    const [printed] = await Promise.all([text(child.stdout), text(child.stderr), child.exited]);
+    const [printed] = await Promise.all([text(child.stdout.stream), child.exited]);
+    closePipes(child);
     assert.equal(printed, `${GREETING}\n`);
   };
 }

@@ -30,6 +30,7 @@ if "select" not in loaded_at_start:
 ROOM = b"ATTUNE_WARM"
 ROOM_BYTES = 4096
 ONLY_AST = 1024
+PLAIN_TYPES = {list, dict, tuple, set, type(lambda: 0), type(sys), type}
 # Importing these starts no thread, and reads nothing that differs between runs. Python reseeds `random` at a fork.
 SAFE_TO_IMPORT = """__future__ abc argparse base64 binascii bisect calendar codecs collections configparser contextlib copy
     csv dataclasses datetime decimal email enum errno fnmatch fractions functools getpass glob gzip hashlib heapq hmac html
@@ -179,15 +180,22 @@ def report_failure(error):
 
 def has_work_at_teardown():
     """Whether a thread, a native library or an object that the run made would notice Python being taken apart."""
-    if _thread._count() or len(os.listdir("/proc/self/task")) > 1:
+    if _thread._count() or "_ctypes" in sys.modules:
         return True
-    loaded = [sys.modules[name] for name in sys.modules.keys() - preloaded]
-    if any(type(module) is not type(sys) or str(vars(module).get("__file__")).endswith(".so") for module in loaded):
-        return True
-    made = gc.get_objects()
-    return not any(each is first_made for each in made) or any(
-        hasattr(type(each), "__del__") and not (type(each).__module__ == "_io" and each.closed) for each in made
-    )
+    # Modules are listed in the order of their import.
+    for name in reversed(sys.modules):
+        if name == LAST_PRELOADED:
+            break
+        module = sys.modules[name]
+        if type(module) is not type(sys) or str(vars(module).get("__file__")).endswith(".so"):
+            return True
+    listed = False
+    for each in gc.get_objects():
+        listed = listed or each is first_made
+        if type(each) not in PLAIN_TYPES and hasattr(type(each), "__del__"):
+            if not (type(each).__module__ == "_io" and each.closed):
+                return True
+    return not listed
 
 
 def leave_quickly(status):
@@ -230,7 +238,7 @@ main = type(sys)("__main__")
 vars(main).update({name: value for name, value in blank_main.items() if name != "sys"})
 vars(main).update(__doc__=None, __file__=script, __loader__=SourceFileLoader("__main__", script))
 sys.modules["__main__"] = main
-preloaded = set(sys.modules)
+LAST_PRELOADED = list(sys.modules)[-1]
 del main, source, file
 # The collector then leaves these objects alone, so a child need not copy their pages, and can list its own.
 gc.collect()

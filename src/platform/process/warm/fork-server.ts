@@ -1,10 +1,12 @@
 import { closeSync, constants, openSync } from "node:fs";
-import { Socket } from "node:net";
 import { createInterface } from "node:readline";
 import { deferred, settlesWithin } from "../../timing.ts";
 import { inspectProcess, signalProcess } from "../inspect.ts";
-import { type Child, type Exit, exitOf } from "../launcher.ts";
-import { discard, getsReady, PATIENCE_MS, type Standby, type StartHelper } from "./standby.ts";
+import { type Child, closePipes, type Exit, exitOf } from "../launcher.ts";
+import { Input, Output } from "../pipes.ts";
+import { getsReady, PATIENCE_MS, type Standby, type StartHelper } from "./standby.ts";
+
+const FORK = Buffer.from("+");
 
 /** Node cannot receive a file from another process, but opening a pipe through /proc gives whichever end is asked for. */
 function openStreams(pid: number): Pick<Child, "stdin" | "stdout" | "stderr"> {
@@ -16,8 +18,8 @@ function openStreams(pid: number): Pick<Child, "stdin" | "stdout" | "stderr"> {
     for (const fd of fds) closeSync(fd);
     throw error;
   }
-  const stream = (index: number): Socket => new Socket({ fd: fds[index], readable: index > 0, writable: index === 0 });
-  return { stdin: stream(0), stdout: stream(1), stderr: stream(2) };
+  const [input = -1, output = -1, errors = -1] = fds;
+  return { stdin: new Input(input), stdout: new Output(output), stderr: new Output(errors) };
 }
 
 /** A Python that has loaded what one script begins with, and forks for each run. fork-server.py is the other side. */
@@ -41,7 +43,7 @@ export class ForkServer implements Standby {
     if (!this.server || this.retired) return undefined;
     const answer = deferred<Child | undefined>();
     this.asking.push(answer.resolve);
-    this.server.stdin.write("+");
+    this.server.stdin.write(FORK);
     if (!(await settlesWithin(answer.promise, PATIENCE_MS)) && this.asking.includes(answer.resolve)) {
       this.asking.splice(this.asking.indexOf(answer.resolve), 1);
       return undefined;
@@ -57,8 +59,8 @@ export class ForkServer implements Standby {
   private async adopt(server: Child): Promise<void> {
     if (!(await getsReady(server))) return;
     this.server = server;
-    server.stderr.resume();
-    const lines = createInterface(server.stdout).on("line", (line) => this.hear(server, line));
+    server.stderr.stream.resume();
+    const lines = createInterface(server.stdout.stream).on("line", (line) => this.hear(server, line));
     // Its children that wait for their variables hold its stdout open, so the end of that would come too late.
     void server.exited.then(() =>
       setImmediate(() => {
@@ -105,7 +107,7 @@ export class ForkServer implements Standby {
   /** Nobody could tell any more how its children end, so they end with it, as scripts do with their worker. */
   private lose(server: Child): void {
     this.server = undefined;
-    discard(server);
+    closePipes(server);
     for (const give of this.asking.splice(0)) give(undefined);
     for (const [pid, ended] of this.running) {
       signalProcess(-pid, "SIGKILL");

@@ -1,7 +1,7 @@
 import { settlesWithin } from "../../timing.ts";
 import { isAlive } from "../inspect.ts";
-import type { Child } from "../launcher.ts";
-import { discard, getsReady, PATIENCE_MS, type Standby, type StartHelper } from "./standby.ts";
+import { type Child, closePipes } from "../launcher.ts";
+import { getsReady, PATIENCE_MS, type Standby, type StartHelper } from "./standby.ts";
 
 /** A script whose last run ended less long ago than this is busy, and its spares start while it runs. */
 const BUSY_MS = 100;
@@ -27,13 +27,13 @@ export class Spares implements Standby {
     if (this.running > 0 || performance.now() - this.lastEnd < BUSY_MS) this.fill(SPARES_WHEN_BUSY);
     if (!next) return undefined;
     if (!(await settlesWithin(next, PATIENCE_MS))) {
-      void next.then((late) => late && discard(late));
+      void next.then((late) => late && closePipes(late));
       return undefined;
     }
     const child = await next;
     if (!child) return undefined;
     if (!isAlive(child.pid)) {
-      discard(child);
+      closePipes(child);
       return undefined;
     }
     this.running++;
@@ -47,7 +47,7 @@ export class Spares implements Standby {
 
   retire(): void {
     this.retired = true;
-    for (const spare of this.waiting.splice(0)) void spare.then((child) => child && discard(child));
+    for (const spare of this.waiting.splice(0)) void spare.then((child) => child && closePipes(child));
   }
 
   private fill(count: number): void {

@@ -1,4 +1,4 @@
-import type { Child } from "../launcher.ts";
+import { type Child, closePipes } from "../launcher.ts";
 
 export const WARM_METHODS = ["python", "node"] as const;
 export type WarmMethod = (typeof WARM_METHODS)[number];
@@ -17,23 +17,18 @@ export type StartHelper = () => Promise<Child>;
 /** How long a run waits for a process that is not ready, before it starts cold. */
 export const PATIENCE_MS = 3000;
 
-export function discard({ stdin, stdout, stderr }: Child): void {
-  for (const stream of [stdin, stdout, stderr]) stream.destroy();
-}
-
 /**
  * Whether the helper says that it is ready, and nothing else. Whatever else an interpreter prints as it starts, such as
  * a warning, belongs in each run's output, so that script is left to start cold.
  */
 export async function getsReady(child: Child): Promise<boolean> {
-  const { stdin, stdout, stderr, exited } = child;
-  for (const stream of [stdin, stdout, stderr]) stream.on("error", () => {});
+  const [stdout, stderr] = [child.stdout.stream, child.stderr.stream];
   // Asking for nothing makes the stream fill its buffer, and leaves what comes for the run's own reader.
   stderr.read(0);
-  const said = await Promise.race([new Promise((resolve) => stdout.once("readable", resolve)), exited]).then(
+  const said = await Promise.race([new Promise((resolve) => stdout.once("readable", resolve)), child.exited]).then(
     () => new Promise((resolve) => setImmediate(() => resolve(String(stdout.read())))),
   );
   const ready = said === "ready\n" && stderr.readableLength === 0;
-  if (!ready) discard(child);
+  if (!ready) closePipes(child);
   return ready;
 }
