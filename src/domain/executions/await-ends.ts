@@ -21,10 +21,11 @@ export async function awaitEnds(
   const awaited = new Set(ids);
   let heard = deferred();
   const unsubscribe = link.serve(NEWS_ADDRESS, executionNews, (news) => {
-    if (news.some(({ id, status }) => awaited.has(id) && isFinal(status))) heard.resolve();
+    if (news.filter(({ id, status }) => isFinal(status) && awaited.delete(id)).length > 0) heard.resolve();
   });
   try {
     while (
+      awaited.size > 0 &&
       !signal.aborted &&
       performance.now() < deadline &&
       (await db.$count(executionQueue, inArray(executionQueue.execution, ids))) > 0

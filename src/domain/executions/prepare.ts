@@ -4,7 +4,7 @@ import { type Json, type JsonObject, valueAt } from "../../platform/json.ts";
 import { refuseProblems } from "../../platform/shapes.ts";
 import { MAX_TIMEOUT_SECONDS, type Retry } from "../catalog/fields.ts";
 import { reveal } from "../catalog/secrets.ts";
-import { type Action, getRow, isEnabled, type Snapshot } from "../catalog/snapshot.ts";
+import { type Action, derived, getRow, isEnabled, type Snapshot } from "../catalog/snapshot.ts";
 import { keysByName } from "../keys/scope.ts";
 import { gatesOf } from "../policies/gates.ts";
 import { CONTAINER } from "../runtimes/definition.ts";
@@ -92,6 +92,16 @@ export function planOf(snapshot: Snapshot, action: Action, labels: Record<string
   };
 }
 
+function routeOf(snapshot: Snapshot, action: Action, labels: Record<string, string>): { plan: Plan; lane: string } {
+  const plan = planOf(snapshot, action, labels);
+  const needs = createHash("sha256").update(JSON.stringify(plan.needs)).digest("base64url").slice(0, 16);
+  return { plan, lane: plan.engine ? `${action.id}:${plan.engine}:` : `${action.id}:${needs}` };
+}
+
+const usualRoutes = derived((snapshot: Snapshot) =>
+  derived((action: Action) => routeOf(snapshot, action, action.worker_selector)),
+);
+
 /** Checks a request against its action and works out what to store. Throws a UserError when it cannot run. */
 export function prepareExecution(
   snapshot: Snapshot,
@@ -115,10 +125,10 @@ export function prepareExecution(
   refuseProblems(problems, `Wrong parameters for ${action.ref}: `);
 
   const declared = secretPaths(schema, parameters);
-  const derived = Object.entries({ ...request.madeFromSecrets, ...madeFromSecrets }).filter(
+  const fromSecrets = Object.entries({ ...request.madeFromSecrets, ...madeFromSecrets }).filter(
     ([, sources]) => sources.length > 0,
   );
-  const { visible, hidden } = hide(parameters, [...declared, ...derived.map(([name]) => [name])]);
+  const { visible, hidden } = hide(parameters, [...declared, ...fromSecrets.map(([name]) => [name])]);
   const keys =
     action.parameter_delivery === "env"
       ? [...keysByName(snapshot, action).values()].map((key) => reveal(vault, key))
@@ -127,13 +137,15 @@ export function prepareExecution(
     ...keys.filter(({ encrypted }) => encrypted).map(({ value }) => value),
     ...declared.map((path) => valueAt(parameters, path) ?? null),
     // A value that was cut from a secret or transformed no longer contains it, and is masked as a secret of its own.
-    ...derived.flatMap(([name, sources]) =>
+    ...fromSecrets.flatMap(([name, sources]) =>
       new Masker(sources).appearsIn(parameters[name] ?? null) ? sources : [...sources, parameters[name] ?? null],
     ),
   ];
   const secrets: ExecutionSecrets = { hidden, masks, env_vars: request.env_vars ?? {} };
   if (keys.length > 0) secrets.keys = Object.fromEntries(keys.map(({ name, value }) => [name, value]));
-  const plan = planOf(snapshot, action, request.worker_selector ?? action.worker_selector);
+  const { plan, lane } = request.worker_selector
+    ? routeOf(snapshot, action, request.worker_selector)
+    : usualRoutes(snapshot)(action);
   return {
     action: action.id,
     action_ref: action.ref,
@@ -143,9 +155,7 @@ export function prepareExecution(
     timeout_seconds:
       request.timeout_seconds ?? action.timeout_seconds ?? (plan.engine ? MAX_TIMEOUT_SECONDS : request.defaultTimeout),
     permission_set_refs: request.permission_set_refs ?? action.default_execution_permission_set_refs,
-    lane: plan.engine
-      ? `${action.id}:${plan.engine}:`
-      : `${action.id}:${createHash("sha256").update(JSON.stringify(plan.needs)).digest("base64url").slice(0, 16)}`,
+    lane,
     worker_selector: request.worker_selector ?? null,
     plan,
     retry_delays: retryDelays(action.retry),

@@ -27,7 +27,7 @@ export interface RunOptions {
 /** How long after its exit a child's output may stay open, held by something that it started. */
 const DRAIN_MS = 250;
 /** Output waits in its pipes this long. Most scripts have ended by then, and theirs is read in one go. */
-const UNREAD_MS = 30;
+const UNREAD_MS = 40;
 
 /** A process could not be started. The message says why, for the user. */
 export class StartError extends Error {}

@@ -13,6 +13,8 @@ const TIMER_SENSOR = "core.timer_sensor";
 const POLL_MS = 1000;
 /** A longer gap between two looks at the clock is downtime, and what fell due in it was missed rather than late. */
 const LONGEST_GAP_MS = 3000;
+/** Storing a crowd of ticks is no downtime, so each adds this much to that gap. */
+const MS_PER_TICK = 2;
 
 interface Timer extends Progress {
   rule: Rule;
@@ -32,6 +34,7 @@ export class Timers {
   private timers = new Map<number, Timer>();
   private followed: Snapshot | undefined;
   private lastLook = 0;
+  private lastFired = 0;
 
   constructor(engine: Engine) {
     this.engine = engine;
@@ -41,7 +44,8 @@ export class Timers {
   private async step(): Promise<number> {
     const snapshot = await this.engine.catalog.current();
     // By the wall clock, which unlike the monotonic one runs on while a laptop sleeps.
-    if (Date.now() - this.lastLook > LONGEST_GAP_MS) [this.timers, this.followed] = [new Map(), undefined];
+    if (Date.now() - this.lastLook > LONGEST_GAP_MS + this.lastFired * MS_PER_TICK)
+      [this.timers, this.followed] = [new Map(), undefined];
     const sensor = snapshot.sensors.get(TIMER_SENSOR);
     if (!sensor) return POLL_MS;
     if (snapshot !== this.followed) await this.follow(snapshot, sensor);
@@ -51,6 +55,7 @@ export class Timers {
       due.map((timer) => this.fire(sensor, timer).catch((error) => this.postpone(timer, error))),
     );
     const fired = due.filter((_, index) => outcomes[index]?.status === "fulfilled");
+    this.lastFired = fired.length;
     if (fired.length > 0)
       await saveProgress(
         this.engine.db,

@@ -116,7 +116,7 @@ export class Attempts {
     const interrupt = new AbortController();
     if (task.cancelled) interrupt.abort(CANCELLED);
     const started = performance.now();
-    const ran = perform(this.runners, task, [stdout, stderr], interrupt.signal);
+    const ran = perform(this.runners, task, [stdout, stderr], interrupt);
 
     const report = async (): Promise<void> => {
       const outcome = await ran;

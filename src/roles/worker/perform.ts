@@ -7,7 +7,7 @@ import type { Result, Task } from "../../domain/workers/protocol.ts";
 import { messageOf } from "../../platform/errors.ts";
 import { StartError } from "../../platform/process/runner.ts";
 import type { WarmStarts } from "../../platform/process/warm/warm-starts.ts";
-import { withTimeLimit } from "../../platform/timing.ts";
+import { after } from "../../platform/timing.ts";
 import { builtins } from "./builtins/index.ts";
 import type { Capture } from "./capture.ts";
 import type { ContainerActions } from "./container-actions.ts";
@@ -77,26 +77,23 @@ function prepareScript({ host, warm }: Runners, script: PreparedScript, task: Ta
   });
 }
 
-/** Runs one attempt to its end, and never throws. `interrupt` aborts with an Interruption as its reason. */
+/** Runs one attempt to its end, and never throws. `controller` is aborted with an Interruption as its reason. */
 export async function perform(
   runners: Runners,
   task: Task,
   captures: Captures,
-  interrupt: AbortSignal,
+  controller: AbortController,
 ): Promise<Pick<Result, "status" | "reason" | "result">> {
+  const interrupt = controller.signal;
   const interruption = (): Interruption | undefined => interrupt.reason;
   // The time limit is the script's own: fetching its pack and installing its dependencies do not count.
   const run = async (start: Start): Promise<Pick<Result, "status" | "reason" | "result">> => {
     const started = performance.now();
-    const { result: ended, timedOut } = await withTimeLimit(task.timeout_seconds * 1000, interrupt, start);
-    for (const capture of captures) capture.close();
     const timeout: Interruption = { status: "timeout", reason: `Timed out after ${task.timeout_seconds} s` };
-    return outcomeOf(
-      task,
-      { ...ended, durationMs: performance.now() - started },
-      timedOut ? timeout : interruption(),
-      captures,
-    );
+    const cancelTimeout = after(task.timeout_seconds * 1000, () => controller.abort(timeout));
+    const ended = await start(interrupt).finally(cancelTimeout);
+    for (const capture of captures) capture.close();
+    return outcomeOf(task, { ...ended, durationMs: performance.now() - started }, interruption(), captures);
   };
   try {
     interrupt.throwIfAborted();
