@@ -1,8 +1,9 @@
-import { existsSync, readFileSync } from "node:fs";
+import { existsSync, readFileSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { isAlive, listProcesses } from "../../src/platform/process/inspect.ts";
 import { startAttune } from "../support/attune.ts";
+import { wheelFiles } from "../support/python.ts";
 import { tempDir, until } from "../support/scratch.ts";
 import { lacks } from "../support/tools.ts";
 import { NODE_CASES, PYTHON_CASES } from "../support/warm-cases.ts";
@@ -73,11 +74,28 @@ describe.skipIf(lacks("python") || process.platform !== "linux")("warm starts", 
     ["a warning from the compiler", "print(1 is 1)", {}],
     ["a module that hides Python's", "import json\nprint(json)", { "actions/json.py": "print('the pack ran')" }],
     ["one that it needs in turn", "import json", { "lib/enum.py": "raise SystemExit('from lib')" }],
-    ["a sitecustomize", "print(1)", { "lib/sitecustomize.py": "import os\nos.environ.get('ATTUNE_ACTION')" }],
   ])("a Python script with %s starts cold", async (_, script, files) => {
     const pack = await packOf(attune, "run.py", script, files);
     expect(await observe(attune, `${pack}.warm`)).toEqual(await observe(attune, `${pack}.cold`));
   });
+
+  test.each(["a sitecustomize", "a dependency's .pth file"])(
+    "%s runs once for each run, and only then",
+    async (kind) => {
+      const log = join(tempDir(), "log");
+      const hook = `import os; open("${log}", "a").write(os.environ.get("ATTUNE_EXEC_ID", "ahead") + " ")`;
+      const pack = await packOf(
+        attune,
+        "run.py",
+        "print(1)",
+        kind === "a sitecustomize" ? { "lib/sitecustomize.py": hook } : wheelFiles("1.0", { "hook.pth": hook }),
+      );
+      await attune.run(`${pack}.cold`);
+      writeFileSync(log, "");
+      const ids = [(await attune.run(`${pack}.warm`)).id, (await attune.run(`${pack}.warm`)).id];
+      expect([...new Set(readFileSync(log, "utf8").trim().split(" "))]).toEqual(ids.map(String));
+    },
+  );
 
   test("a pack's module with the name of one that the fork server uses is the one that the script gets", async () => {
     const pack = await packOf(attune, "run.py", "import os, mine\nprint(mine.NAME)", {

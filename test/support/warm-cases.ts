@@ -44,6 +44,8 @@ sys.exit(2)`,
   "a replaced stdout": "import io, sys\nsys.stdout = io.TextIOWrapper(open(1, 'wb', closefd=False))\nprint('buffered')",
   "a destructor": "class A:\n    def __del__(self): print('destroyed')\na = A()\na.me = a",
   "a destructor after gc.freeze": "import gc\nout = open('/dev/stdout', 'w')\nout.write('flushed')\ngc.freeze()",
+  "a metaclass":
+    "class M(type):\n    def __getattr__(cls, name): print(name)\nclass A(metaclass=M): pass\na = A()\nprint(1)",
   "an unfinished generator": "def g():\n    try: yield\n    finally: print('closed')\nx = g()\nnext(x)",
   "a thread that outlasts it": `import atexit, threading
 atexit.register(print, "handler")

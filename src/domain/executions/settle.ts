@@ -77,9 +77,9 @@ export async function endAttempts(
            result = case when delay is null then live.result end,
            attempt = live.attempt + (delay is not null)::int,
            started_at = coalesce(executions.started_at, case when started_ms_ago is not null
-                                 then greatest(executions.created, now() - (waited_ms + started_ms_ago) * interval '1 ms') end),
+                                 then greatest(executions.created, statement_timestamp() - (waited_ms + started_ms_ago) * interval '1 ms') end),
            finished_at = case when delay is null
-                              then greatest(executions.created, executions.started_at, now() - waited_ms * interval '1 ms') end
+                              then greatest(executions.created, executions.started_at, statement_timestamp() - waited_ms * interval '1 ms') end
     from live where executions.id = live.execution and executions.id = any(${ids}::int8[])
     returning ${sql.unsafe(NEWS_SQL)} as news`;
   return newsOf(rows);

@@ -12,8 +12,8 @@ interface Waiting<Item, Result> {
 }
 
 /**
- * Writes that arrive while a commit is in flight share the next one. No timer is waited for, so a lone write pays one
- * commit and a burst pays few. `write` must be atomic and return one result per item, in order.
+ * Writes that arrive while a commit is in flight share the next one, so a lone write pays one
+ * commit at once and a burst pays few. `write` must be atomic and return one result per item, in order.
  */
 export class GroupCommit<Item, Result> {
   private readonly waiting: Waiting<Item, Result>[] = [];

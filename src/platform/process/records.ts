@@ -12,7 +12,8 @@ const SLACK_MS = 1000;
 const MS_PER_TICK = 10;
 
 export interface ProcessRecord {
-  note(pid: number): void;
+  /** `isNew` says that the process did not exist yet when the record was made. */
+  note(pid: number, isNew: boolean): void;
   erase(): void;
 }
 
@@ -45,8 +46,9 @@ export class ProcessRecords {
       }
     };
     write(this.boot, "", "", tag);
+    const madeAt = Date.now();
     return {
-      note: (pid) => write(this.boot, pid, this.startOf(pid), tag),
+      note: (pid, isNew) => write(this.boot, pid, this.startOf(pid, isNew ? madeAt : undefined), tag),
       erase: () => {
         if (this.idle.length < MAX_IDLE_FILES && write("", "", "", "")) this.idle.push(file);
         else remove(file);
@@ -79,12 +81,12 @@ export class ProcessRecords {
    * Asking Linux about a process waits until that has finished loading its program. So it is asked once a second, and
    * the start of the others is bounded from that. No pid comes round again within the slack.
    */
-  private startOf(pid: number): string | undefined {
+  private startOf(pid: number, notBefore: number | undefined): string | undefined {
     const sinceMs = Date.now() - this.asked.at;
     if (sinceMs >= 0 && sinceMs < ASK_EVERY_MS)
       return String(this.asked.ticks + Math.ceil((sinceMs + SLACK_MS) / MS_PER_TICK));
     const started = inspectProcess(pid)?.started;
-    if (/^\d+$/.test(started ?? "")) this.asked = { at: Date.now(), ticks: Number(started) };
+    if (notBefore && /^\d+$/.test(started ?? "")) this.asked = { at: notBefore, ticks: Number(started) };
     return started;
   }
 }

@@ -87,7 +87,7 @@ export class ProcessRunner {
       const child = await launch(file, { ...command, env: { ...command.env, [TREE_VARIABLE]: tag } }).catch((error) =>
         Promise.reject(new StartError(`Cannot start ${name}: ${explainStartFailure(error, file, command.cwd)}`)),
       );
-      record.note(child.pid);
+      record.note(child.pid, launch === this.launch);
       return await this.attend(child, tag, options);
     } finally {
       record.erase();

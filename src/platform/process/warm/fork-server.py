@@ -30,7 +30,7 @@ if "select" not in loaded_at_start:
 ROOM = b"ATTUNE_WARM"
 ROOM_BYTES = 4096
 ONLY_AST = 1024
-PLAIN_TYPES = {list, dict, tuple, set, type(lambda: 0), type(sys), type}
+PLAIN_TYPES = {id(kind) for kind in (list, dict, tuple, set, type(lambda: 0), type(sys), type)}
 # Importing these starts no thread, and reads nothing that differs between runs. Python reseeds `random` at a fork.
 SAFE_TO_IMPORT = """__future__ abc argparse base64 binascii bisect calendar codecs collections configparser contextlib copy
     csv dataclasses datetime decimal email enum errno fnmatch fractions functools getpass glob gzip hashlib heapq hmac html
@@ -192,8 +192,10 @@ def has_work_at_teardown():
     listed = False
     for each in gc.get_objects():
         listed = listed or each is first_made
-        if type(each) not in PLAIN_TYPES and hasattr(type(each), "__del__"):
-            if not (type(each).__module__ == "_io" and each.closed):
+        kind = type(each)
+        # Not by hasattr, which a metaclass may answer with the script's own code.
+        if id(kind) not in PLAIN_TYPES and any("__del__" in vars(base) for base in kind.__mro__):
+            if not (kind.__module__ == "_io" and each.closed):
                 return True
     return not listed
 
@@ -204,7 +206,10 @@ def leave_quickly(status):
         if not (status is None or type(status) is int and 0 <= status < 256) or has_work_at_teardown():
             return
         if atexit._ncallbacks():
-            atexit._run_exitfuncs()
+            try:
+                atexit._run_exitfuncs()
+            except BaseException:
+                pass  # Before 3.10 it raises a handler's exception again, which an ending Python ignores.
             if has_work_at_teardown():
                 return
         for stream in (sys.stdout, sys.stderr, sys.__stdout__, sys.__stderr__):

@@ -4,6 +4,7 @@ import { statOrNothing } from "../../files.ts";
 import { installRoot } from "../../installation.ts";
 import type { Command, Launcher } from "../launcher.ts";
 import { ForkServer } from "./fork-server.ts";
+import { hasStartupHooks } from "./python-hooks.ts";
 import { fillRoom, ROOM, roomFor } from "./room.ts";
 import { Spares } from "./spares.ts";
 import type { Standby, StartHelper, WarmMethod } from "./standby.ts";
@@ -16,7 +17,11 @@ interface Method {
 }
 
 const METHODS: Record<WarmMethod, Method> = {
-  python: { helper: "fork-server.py", standby: (start) => new ForkServer(start), variables: () => ({}) },
+  python: {
+    helper: "fork-server.py",
+    standby: (start) => new ForkServer(start),
+    variables: (command) => (hasStartupHooks(command) ? undefined : {}),
+  },
   node: {
     helper: "spare.cjs",
     standby: (start) => new Spares(start),

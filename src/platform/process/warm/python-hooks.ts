@@ -1,0 +1,36 @@
+import { readdirSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { readIfPresent } from "../../files.ts";
+import type { Command } from "../launcher.ts";
+
+/** What installers leave in any environment. These only teach Python where to find modules. */
+const HARMLESS = /^(distutils-precedence|_virtualenv|__editable__.*|.*-nspkg)\.pth$/;
+
+function namesIn(folder: string): string[] {
+  try {
+    return readdirSync(folder);
+  } catch {
+    return [];
+  }
+}
+
+/**
+ * Whether the pack or one of its dependencies has code that Python runs as it starts. A fork server would run that once,
+ * outside any run, and the runs would share what it made.
+ */
+export function hasStartupHooks({ argv: [interpreter = ""], env }: Command): boolean {
+  const lib = join(interpreter, "../../lib");
+  const installed = readIfPresent(join(lib, "../pyvenv.cfg"))
+    ? namesIn(lib).map((python) => join(lib, python, "site-packages"))
+    : [];
+  return [...(env.PYTHONPATH?.split(delimiter) ?? []), ...installed].some((folder) =>
+    namesIn(folder).some(
+      (name) =>
+        /^(site|user)customize(\.|$)/.test(name) ||
+        (installed.includes(folder) &&
+          name.endsWith(".pth") &&
+          !HARMLESS.test(name) &&
+          /^\ufeff?import[ \t]/m.test(String(readIfPresent(join(folder, name))))),
+    ),
+  );
+}
