@@ -43,7 +43,7 @@ export async function rates({ rounds, seconds }, contenders) {
       return (1000 * count) / ms;
     };
     let rate = await rateAt(32);
-    for (const share of [0.4, 0.6]) rate = await rateAt(Math.ceil(rate * seconds * share));
+    for (const share of [0.5, 1, 1]) rate = await rateAt(Math.ceil(rate * seconds * share));
     turns[name] = () => rateAt(Math.ceil(rate * seconds));
   }
   return interleave(rounds, turns);

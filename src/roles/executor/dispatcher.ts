@@ -16,9 +16,8 @@ import { buildTask } from "./task.ts";
 const POLL_MS = 1000;
 const REST_AFTER_REFUSAL_MS = 200;
 const MAX_CLAIM = 500;
-/** While work waits, a claim waits up to this long after the last for a share of some worker's slots to be free. */
-const GATHER_MS = 30;
-const GATHER_SHARE = 0.7;
+/** While work waits, a claim waits up to this long after the last for half of some worker's slots to be free. */
+const GATHER_MS = 20;
 const BEHIND_FOR_MS = 100;
 
 type Candidate = WorkerProfile & { free: number; attached: AttachedWorker; sequence: number };
@@ -76,7 +75,7 @@ export class Dispatcher {
     const gatherMs = this.behind ? this.claimedAt + GATHER_MS - performance.now() : 0;
     if (
       gatherMs > 0 &&
-      available.every(({ worker, free: slots }) => slots < GATHER_SHARE * worker.profile.max_concurrent_executions)
+      available.every(({ worker, free: slots }) => 2 * slots < worker.profile.max_concurrent_executions)
     )
       return gatherMs;
 

@@ -65,7 +65,7 @@ export async function* python(options) {
 export async function* node({ rounds }) {
   const [attune, start] = [await startSubject(), await direct(process.execPath, "hello.cjs")];
   const call = await attune.caller("bench.node");
-  // Node compiles the server's code as it is used, as the warm-up of the other works lets it.
+  // Warms the server up.
   await (await attune.runner("bench.sh"))(1000);
   for (const [work, gapMs, target] of [
     [`Node script, one at a time, ${NODE_GAP_MS} ms apart`, NODE_GAP_MS, { atMost: 0.5 }],
