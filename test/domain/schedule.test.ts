@@ -15,6 +15,9 @@ test.each(["UTC", "Asia/Kolkata", "Europe/London"])(
   "with the host in %s, a daily time fires once on each day that the clocks change",
   (zone) => {
     vi.stubEnv("TZ", zone);
+    expect(after("2027-03-28T00:00Z", 1, "crontimer", { cron: "30 1 * * *" })).toEqual([
+      expect.stringContaining("2027-03-28T01:30"),
+    ]);
     const timezone = "America/New_York";
     expect(after("2027-03-13T00:00Z", 3, "crontimer", { cron: "30 2 * * *", timezone })).toEqual([
       "2027-03-13T07:30",

@@ -26,9 +26,24 @@ const LONGEST_INTERVAL_SECONDS = 3650 * 86_400;
 /** So that "now" can be asked for, although saving the rule takes a moment. */
 const ONE_SHOT_GRACE_MS = 60_000;
 
+const MAX_REMEMBERED = 2000;
+
+/** Whatever knows a time zone is slow to make and large, so rules that ask for the same share one. */
+function remembering<T>(): (key: string, make: () => T) => T {
+  const known = new Map<string, T>();
+  return (key, make) => {
+    if (known.size >= MAX_REMEMBERED) known.clear();
+    const value = known.get(key) ?? make();
+    known.set(key, value);
+    return value;
+  };
+}
+const zones = remembering<boolean>();
+const jobs = remembering<Cron>();
+
 function isTimeZone(timeZone: string): boolean {
   try {
-    return Boolean(new Intl.DateTimeFormat("en", { timeZone }));
+    return zones(timeZone, () => Boolean(new Intl.DateTimeFormat("en", { timeZone })));
   } catch {
     return false;
   }
@@ -104,8 +119,12 @@ const cron = kind(
     }
     try {
       if (expression.includes(":")) throw new Error("it has a colon");
+      const zone = params.timezone === "UTC" ? { utcOffset: 0 } : { timezone: params.timezone };
       // As in Vixie cron: `0/15` is allowed, and `30 2,14 * * *` keeps to its hours when the clocks change.
-      const job = new Cron(expression, { timezone: params.timezone, sloppyRanges: true, fixedTimeRule: "no-wildcard" });
+      const job = jobs(
+        `${params.timezone} ${expression}`,
+        () => new Cron(expression, { ...zone, sloppyRanges: true, fixedTimeRule: "no-wildcard" }),
+      );
       const next = (after: number): number | undefined => job.nextRun(new Date(after))?.getTime();
       if (next(0) === undefined) return refuse(key, "names a date that never comes");
       const last = (count: number, after: number, until: number): number[] =>

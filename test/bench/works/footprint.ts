@@ -18,6 +18,11 @@ export async function* memory() {
   yield compared("Memory, idle", [residentMb(pid)], ["Node-RED", [residentMb(nodeRed.pid)]], " MB", { atMost: 1 });
   yield reported("PostgreSQL's, idle", [familyMb(database)], " MB");
   const [run, readings] = [await attune.runner("core.noop"), []];
+  const disk = async () =>
+    (
+      await attune.sql`select pg_database_size(current_database())::float8 as kept, (pg_current_wal_lsn() - '0/0')::float8 as logged`
+    )[0];
+  const before = await disk();
   while (readings.length * STEP < 200_000) {
     await (await run(STEP))();
     readings.push(residentMb(pid));
@@ -25,6 +30,9 @@ export async function* memory() {
   const [early, late] = [readings.slice(5, 10), readings.slice(-5)].map((part) => [median(part)]);
   yield compared("Memory after 200,000 executions", late, ["after 50,000", early], " MB", { atMost: 1.1 });
   yield reported("PostgreSQL's by then", [familyMb(database)], " MB");
+  const after = await disk();
+  for (const [field, what] of Object.entries({ kept: "Disk", logged: "Write-ahead log" }))
+    yield reported(`${what} for each execution`, [(after[field] - before[field]) / 200_000 / 1000], " kB");
 }
 
 export async function* start({ rounds }) {

@@ -5,21 +5,24 @@ import { reported } from "../report.ts";
 import { startSubject } from "../subject.ts";
 
 const WATCH_SECONDS = 60;
-const SPARE_SECONDS = 8;
+/** Before the minute, to read the rules, and after it, to store its last ticks. */
+const SPARE_SECONDS = 10;
 
-/** Runs timers until each has had `ticks`, and returns when those were due, fired and taken in. None may be missing. */
+/** Runs timers, and returns when the ticks of one minute were due, fired and taken in. Each must have had `ticks`. */
 async function watch(attune, trigger_ref, schedules, ticks) {
   const files = schedules.map((trigger_params, index) => [
     `rules/t${index}.yaml`,
     { ref: `t${index}`, trigger_ref, action_ref: "core.noop", trigger_params },
   ]);
   const pack = await attune.server.pack(Object.fromEntries(files));
-  await pause((WATCH_SECONDS + SPARE_SECONDS) * 1000);
+  const from = new Date(Date.now() + SPARE_SECONDS * 1000);
+  await pause((WATCH_SECONDS + 2 * SPARE_SECONDS) * 1000);
   await attune.server.ok(`DELETE packs/${pack}`);
   await attune.drained();
   const rows = await attune.sql`
     select payload, events.created, status from events join executions on executions.event = events.id
-    where events.rule_ref like ${`${pack}.%`} and (payload->>'execution_count')::int <= ${ticks}
+    where events.rule_ref like ${`${pack}.%`}
+      and (payload->>'scheduled_at')::timestamptz - ${from}::timestamptz between '1 ms' and make_interval(secs => ${WATCH_SECONDS})
     order by events.id`;
   assert.equal(rows.filter(({ status }) => status === "completed").length, schedules.length * ticks);
   return rows.map(({ payload, created }) => {
