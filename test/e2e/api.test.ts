@@ -347,18 +347,21 @@ describe("envelopes and lists", () => {
     ]);
   });
 
+  /** Waits until the stream has told of that many changes to an execution. */
+  async function changesOf(stream, id, count) {
+    const changes = () => stream.received.map(({ data }) => JSON.parse(data)).filter((news) => news.entity_id === id);
+    await until(() => changes().length === count);
+    return changes()
+      .map(({ old_status, status }) => `${old_status}>${status}`)
+      .sort();
+  }
+
   test("the stream tells each change of status", async () => {
     const stream = await attune.events("executions/stream");
     const { id } = await attune.start("core.sleep", { seconds: 600 });
     await attune.execution(id, ({ status }) => status === "running");
     await attune.ok(`POST executions/${id}/cancel`);
-    const changes = () => stream.received.map(({ data }) => JSON.parse(data)).filter((news) => news.entity_id === id);
-    await until(() => changes().length === 5);
-    expect(
-      changes()
-        .map(({ old_status, status }) => `${old_status}>${status}`)
-        .sort(),
-    ).toEqual([
+    expect(await changesOf(stream, id, 5)).toEqual([
       "canceling>cancelled",
       "requested>scheduled",
       "running>canceling",
@@ -371,13 +374,12 @@ describe("envelopes and lists", () => {
   test("it tells of the start of a run that was too short to be stored as running", async () => {
     const stream = await attune.events("executions/stream");
     const { id, created, started_at, finished_at } = await attune.run("core.noop");
-    const changes = () => stream.received.map(({ data }) => JSON.parse(data)).filter((news) => news.entity_id === id);
-    await until(() => changes().length === 4);
-    expect(
-      changes()
-        .map(({ old_status, status }) => `${old_status}>${status}`)
-        .sort(),
-    ).toEqual(["requested>scheduled", "running>completed", "scheduled>running", "undefined>requested"]);
+    expect(await changesOf(stream, id, 4)).toEqual([
+      "requested>scheduled",
+      "running>completed",
+      "scheduled>running",
+      "undefined>requested",
+    ]);
     expect([created <= started_at, started_at <= finished_at]).toEqual([true, true]);
     stream.close();
   });

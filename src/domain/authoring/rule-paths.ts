@@ -6,11 +6,11 @@ import { qualify } from "../catalog/fields.ts";
 import type { Definitions, Pack } from "../catalog/snapshot.ts";
 import { ruleFile } from "../packs/file-shapes.ts";
 import type { PackSource } from "../packs/pack-source.ts";
+import { EVENT_FIELDS } from "../rules/check.ts";
 import { fieldsOf } from "../schemas/fields.ts";
 import { whyNotInPayload } from "./payload-schema.ts";
 
 const NAMES = ["event", "payload", "pack", "system", "keystore"];
-const EVENT_FIELDS = ["payload", "id", "trigger", "trigger_ref", "created", "headers", "query", "envelope"];
 
 /** A place in a rule's file, and the paths that what is written there may mean. One of them must exist. */
 interface Read {

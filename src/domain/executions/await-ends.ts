@@ -21,7 +21,7 @@ export async function awaitEnds(
   const awaited = new Set(ids);
   let heard = deferred();
   const unsubscribe = link.serve(NEWS_ADDRESS, executionNews, (news) => {
-    if (news.filter(({ id, status }) => isFinal(status) && awaited.delete(id)).length > 0) heard.resolve();
+    for (const { id, status } of news) if (isFinal(status) && awaited.delete(id)) heard.resolve();
   });
   try {
     while (

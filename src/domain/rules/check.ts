@@ -62,8 +62,19 @@ function checkKeyNames(column: string, templates: Record<string, Template>): Pro
     }));
 }
 
+export const EVENT_FIELDS: string[] = [
+  "id",
+  "trigger",
+  "trigger_ref",
+  "payload",
+  "created",
+  "headers",
+  "query",
+  "envelope",
+];
+
 const FIXED_NAMES: Record<string, string[]> = {
-  event: ["id", "trigger", "trigger_ref", "payload", "created", "headers", "query", "envelope"],
+  event: EVENT_FIELDS,
   pack: ["config", "ref"],
   system: ["timestamp", "hostname", "rule"],
 };

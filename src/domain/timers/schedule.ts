@@ -3,6 +3,7 @@ import * as v from "valibot";
 import type { Problem } from "../../expression/template.ts";
 import { messageOf } from "../../platform/errors.ts";
 import type { JsonObject } from "../../platform/json.ts";
+import { remembering } from "../../platform/remembering.ts";
 import { keyword, problemsOf, shortText, wholeNumber } from "../../platform/shapes.ts";
 import { mistakenSettings } from "../schemas/fields.ts";
 
@@ -28,18 +29,9 @@ const ONE_SHOT_GRACE_MS = 60_000;
 
 const MAX_REMEMBERED = 2000;
 
-/** Whatever knows a time zone is slow to make and large, so rules that ask for the same share one. */
-function remembering<T>(): (key: string, make: () => T) => T {
-  const known = new Map<string, T>();
-  return (key, make) => {
-    if (known.size >= MAX_REMEMBERED) known.clear();
-    const value = known.get(key) ?? make();
-    known.set(key, value);
-    return value;
-  };
-}
-const zones = remembering<boolean>();
-const jobs = remembering<Cron>();
+// Whatever knows a time zone is slow to make and large, so rules that ask for the same share one.
+const zones = remembering<boolean>(MAX_REMEMBERED);
+const jobs = remembering<Cron>(MAX_REMEMBERED);
 
 function isTimeZone(timeZone: string): boolean {
   try {

@@ -1,4 +1,5 @@
 import * as v from "valibot";
+import { remembering } from "../remembering.ts";
 
 /** Within a major version, fields are only added, and unknown ones are ignored. */
 export const WIRE_VERSION = "1.0";
@@ -55,21 +56,15 @@ interface Opened {
 }
 
 /** A sender's envelope is nearly always the same, so it is checked once. */
-const recent = new Map<string, Opened>();
-const MAX_RECENT = 1000;
+const recent = remembering<Opened>(1000);
 
 /** Of a message of another version, only the stable fields are read, and its body not at all. */
 export function open(message: Uint8Array): Opened & { body: Buffer } {
   const data = Buffer.from(message.buffer, message.byteOffset, message.length);
   const lineEnd = data.subarray(0, MAX_ENVELOPE_BYTES).indexOf(0x0a);
   const text = data.toString("utf8", 0, Math.max(0, lineEnd));
-  let opened = recent.get(text);
-  if (!opened) {
-    opened = readEnvelope(text);
-    if (recent.size >= MAX_RECENT) recent.clear();
-    recent.set(text, opened);
-  }
-  return { envelope: opened.envelope, body: data.subarray(lineEnd + 1), conflict: opened.conflict };
+  const { envelope, conflict } = recent(text, () => readEnvelope(text));
+  return { envelope, body: data.subarray(lineEnd + 1), conflict };
 }
 
 function readEnvelope(text: string): Opened {
